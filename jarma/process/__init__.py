@@ -1,0 +1,26 @@
+"""The algebra of ARMA processes: pure JAX functions of `Params`.
+
+Seasonal terms need `period`. This is the lowest layer, and imports no other.
+"""
+
+from jarma.process.algebra import add, invertible, is_causal, is_invertible, linear_filter, roots
+from jarma.process.moments import acf, acgf, acvf, pacf, pi, psi, spectrum
+from jarma.process.recursions import durbin_levinson, innovations_algorithm
+
+__all__ = [
+    "acf",
+    "acgf",
+    "acvf",
+    "add",
+    "durbin_levinson",
+    "innovations_algorithm",
+    "invertible",
+    "is_causal",
+    "is_invertible",
+    "linear_filter",
+    "pacf",
+    "pi",
+    "psi",
+    "roots",
+    "spectrum",
+]

@@ -1,0 +1,152 @@
+"""Roots of a process, and new processes from old ones."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex
+
+from jarma.process.factor import from_inverse_roots, inverse_roots
+from jarma.process.params import Params, is_traced, one_process
+from jarma.process.polynomial import (
+    ar_polynomial,
+    divide,
+    is_stable,
+    is_stationary,
+    ma_polynomial,
+    monic,
+    multiply,
+    resize,
+)
+from jarma.process.spectral import autoconvolve, factorise
+
+
+class Roots(NamedTuple):
+    """Roots of the AR and MA polynomials, seasonal factors included."""
+
+    ar: Complex[Array, " p"]
+    ma: Complex[Array, " q"]
+
+
+def roots(params: Params, period: int = 0) -> Roots:
+    """The roots, in `.ar` and `.ma`. A zero leading coefficient gives a root at infinity.
+
+    >>> jarma.process.roots(jarma.Params(ar=[0.5])).ar.real.tolist()
+    [2.0]
+    """
+    params = one_process(params, period)
+
+    def of(plain: Array, seasonal: Array) -> Array:
+        turns = np.exp(2j * np.pi * np.arange(period) / max(period, 1))
+        spread = inverse_roots(seasonal)[:, None] ** (1 / max(period, 1)) * turns
+        inverse = jnp.concatenate([inverse_roots(plain), spread.ravel()])
+        return jnp.where(inverse == 0, np.inf, 1 / inverse)
+
+    return Roots(of(-params.ar, -params.sar), of(params.ma, params.sma))
+
+
+def is_causal(params: Params, period: int = 2) -> Bool[Array, ""]:
+    """Whether all AR roots lie outside the unit circle. The answer is the same for any period.
+
+    >>> bool(jarma.process.is_causal(jarma.Params(ar=[0.5, 0.5])))
+    False
+    """
+    return is_stationary(one_process(params, max(period, 2)))
+
+
+def is_invertible(params: Params, period: int = 2) -> Bool[Array, ""]:
+    """Whether all MA roots lie outside the unit circle. The answer is the same for any period.
+
+    >>> bool(jarma.process.is_invertible(jarma.Params(ma=[2.0])))
+    False
+    """
+    params = one_process(params, max(period, 2))
+    return is_stable(-params.ma) & is_stable(-params.sma)
+
+
+def invertible(params: Params, period: int = 2) -> Params:
+    """The process with the same autocovariances and no MA root inside the unit circle.
+
+    >>> jarma.process.invertible(jarma.Params(ma=[2.0]))
+    Params(ma=[0.5], mean=0., sigma2=4.)
+    """
+    params = one_process(params, max(period, 2))
+    for name in ("ma", "sma"):
+        if (tail := getattr(params, name)).size:
+            keep = is_stable(-tail, 1 + 1e-7)
+            flipped = factorise(autoconvolve(monic(jnp.where(keep, 0, tail))))
+            sigma2 = params.sigma2 * jnp.where(keep, 1, flipped.sigma2)
+            params = params.replace(**{name: jnp.where(keep, tail, flipped.ma)}, sigma2=sigma2)
+    return params
+
+
+def linear_filter(
+    params: Params, numerator: ArrayLike, denominator: ArrayLike = (1.0,), period: int = 0
+) -> Params:
+    """The process y with denominator(B) y = numerator(B) x, seasonal factors multiplied out.
+
+    Both polynomials start at lag zero. Leading zeros in a concrete numerator are a delay, which
+    changes no moment, and are dropped. No factor is cancelled, and no root is reflected.
+
+    >>> jarma.process.linear_filter(jarma.Params(ar=[0.5], mean=3), [2, -2])
+    Params(ar=[0.5], ma=[-1.], mean=0., sigma2=4.)
+    """
+    params = _without_regressors(one_process(params, period))
+    top, bottom = (jnp.atleast_1d(jnp.asarray(x, float)) for x in (numerator, denominator))
+    if not is_traced(numerator):
+        top = jnp.asarray(np.trim_zeros(np.atleast_1d(np.asarray(numerator, float)), "f"))
+    if top.ndim != 1 or bottom.ndim != 1 or not (top.size and bottom.size):
+        raise ValueError("numerator and denominator must be non-zero vectors of lag weights.")
+    return Params(
+        ar=-multiply(ar_polynomial(params, period), bottom / bottom[0])[1:],
+        ma=multiply(ma_polynomial(params, period), top / top[0])[1:],
+        mean=params.mean * top.sum() / bottom.sum(),
+        sigma2=params.sigma2 * (top[0] / bottom[0]) ** 2,
+    )
+
+
+def add(first: Params, second: Params, *more: Params, period: int = 0) -> Params:
+    """The invertible ARMA form of a sum of independent processes, seasons multiplied out.
+
+    AR factors that two terms share appear once. Under `jit` or `grad` shapes cannot depend on
+    values, so a shared factor stays, cancelled by the same MA factor.
+
+    >>> jarma.process.add(jarma.Params(ar=[0.5]), jarma.Params(ar=[0.5], sigma2=2))
+    Params(ar=[0.5], mean=0., sigma2=3.)
+    """
+    terms = [_without_regressors(one_process(term, period)) for term in (first, second, *more)]
+    return reduce(lambda a, b: _add_two(a, b, period), terms)
+
+
+def _add_two(a: Params, b: Params, period: int) -> Params:
+    ar_a, ar_b = ar_polynomial(a, period), ar_polynomial(b, period)
+    shared = jnp.ones(1) if is_traced((ar_a, ar_b)) else _common_factor(ar_a, ar_b)
+    only_a, only_b = (divide(ar, shared, len(ar) - len(shared) + 1) for ar in (ar_a, ar_b))
+    parts = [
+        term.sigma2 * autoconvolve(multiply(ma_polynomial(term, period), other))
+        for term, other in ((a, only_b), (b, only_a))
+    ]
+    size = max(map(len, parts))
+    ma, sigma2, _ = factorise(resize(parts[0], size) + resize(parts[1], size))
+    return Params(ar=-multiply(ar_a, only_b)[1:], ma=ma, mean=a.mean + b.mean, sigma2=sigma2)
+
+
+def _common_factor(a: Array, b: Array) -> Array:
+    """The greatest common divisor of two concrete polynomials."""
+    a, b = sorted((a, b), key=len)
+    if np.allclose(multiply(divide(b, a, len(b) - len(a) + 1), a), b, rtol=0, atol=1e-12):
+        return a  # Exact also for repeated roots, which root finding blurs.
+    unmatched, shared = np.asarray(inverse_roots(b[1:])), []
+    for root in np.asarray(inverse_roots(a[1:])):
+        nearest = np.abs(unmatched - root).argmin()
+        if abs(unmatched[nearest] - root) < 1e-9:
+            shared.append(root)
+            unmatched = np.delete(unmatched, nearest)
+    return monic(from_inverse_roots(jnp.array(shared, complex)))
+
+
+def _without_regressors(params: Params) -> Params:
+    if params.beta.size:
+        raise ValueError("This needs a process with no regressors: use params.replace(beta=[]).")
+    return params

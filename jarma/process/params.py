@@ -1,0 +1,131 @@
+"""The parameters of a regression with seasonal ARIMA errors."""
+
+import operator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+ARMA_FIELDS = ("ar", "ma", "sar", "sma")
+FIELDS = (*ARMA_FIELDS, "mean", "beta", "sigma2")
+SCALAR_FIELDS = ("mean", "sigma2")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Params:
+    """Parameters in R's signs, as a pytree of arrays. Every field is optional.
+
+    ::
+
+        w_t = (1-B)^d (1-B^s)^D (y_t - x_t'beta) - mean
+        (1 - ar(B)) (1 - sar(B^s)) w_t = (1 + ma(B)) (1 + sma(B^s)) z_t,   Var z_t = sigma2
+
+    In a batch every field has a leading series axis.
+
+    >>> jarma.Params(ar=[0.5], mean=10).replace(ma=[0.3])
+    Params(ar=[0.5], ma=[0.3], mean=10., sigma2=1.)
+    """
+
+    ar: Any = ()
+    ma: Any = ()
+    sar: Any = ()
+    sma: Any = ()
+    mean: Any = 0.0
+    beta: Any = ()
+    sigma2: Any = 1.0
+
+    def __post_init__(self) -> None:
+        for name in FIELDS:
+            value = _as_array(getattr(self, name), name)
+            if name not in SCALAR_FIELDS and value.ndim == 0:
+                value = value[None]
+            object.__setattr__(self, name, value)
+
+    def replace(self, **changes: Any) -> "Params":
+        """A copy with the named fields changed."""
+        return replace(self, **changes)
+
+    def __repr__(self) -> str:
+        values = {name: getattr(self, name) for name in FIELDS}
+        shown = (f"{k}={_show(v)}" for k, v in values.items() if getattr(v, "size", 1))
+        return f"Params({', '.join(shown)})"
+
+
+def _as_array(value: Any, name: str) -> Any:
+    # Plain numbers stay in NumPy: JAX would round them if its x64 flag were off.
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
+        value = jnp.asarray(value)
+        return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+    try:
+        if value is None:
+            raise TypeError
+        return np.asarray(value, dtype=np.float64)[()]
+    except (TypeError, ValueError):
+        raise TypeError(f"Params.{name} must hold numbers, not {value!r}.") from None
+
+
+def _show(value: Any) -> str:
+    if is_traced(value) or not hasattr(value, "dtype"):
+        return repr(value)
+    return np.array2string(np.asarray(value), precision=4, separator=", ", threshold=12)
+
+
+def _unflatten(_: None, leaves: Any) -> Params:
+    # JAX rebuilds pytrees around placeholders, which must not be converted.
+    params = object.__new__(Params)
+    params.__dict__.update(zip(FIELDS, leaves, strict=True))
+    return params
+
+
+jax.tree_util.register_pytree_with_keys(
+    Params,
+    lambda params: ([(jax.tree_util.GetAttrKey(k), getattr(params, k)) for k in FIELDS], None),
+    _unflatten,
+)
+
+
+def whole_number(value: Any, name: str, least: int = 0) -> int:
+    """`value` as an int, or an error that names it."""
+    try:
+        if isinstance(value, bool) or operator.index(value) < least:
+            raise TypeError
+    except TypeError:
+        raise ValueError(
+            f"{name} must be a whole number, {least} or more, not {value!r}. "
+            "(Under jax.jit it must be static.)"
+        ) from None
+    return operator.index(value)
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer of jit, vmap or grad."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def require_x64() -> None:
+    """Refuse to compute in single precision."""
+    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+        raise RuntimeError(
+            "jarma's JAX functions need 64-bit floats. Call "
+            'jax.config.update("jax_enable_x64", True) at the start of your program, or set '
+            "JAX_ENABLE_X64=1. (jarma.fit works without the flag.)"
+        )
+
+
+def one_process(params: Params, period: int) -> Params:
+    """Check that `params` describes a single process, and return it in float64."""
+    require_x64()
+    if not isinstance(params, Params):
+        raise TypeError(f"Expected a jarma.Params, not {type(params).__name__}.")
+    for name in FIELDS:
+        shape = np.shape(getattr(params, name))
+        if len(shape) != (name not in SCALAR_FIELDS):
+            raise ValueError(
+                f"Params.{name} has shape {shape}, but this function takes the parameters of "
+                "one series. Use jax.vmap for a batch, or fit[i].params for one of its series."
+            )
+    if (params.sar.size or params.sma.size) and whole_number(period, "period") < 2:
+        raise ValueError("Seasonal terms need the length of a season: pass period=12, say.")
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float64), params)

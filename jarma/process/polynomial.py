@@ -1,0 +1,157 @@
+"""Arithmetic on polynomials in the backshift operator.
+
+Coefficients run along the first axis, lowest power first. Any further axes ("lanes") hold
+independent polynomials: with them last, XLA vectorises across series.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jarma.process.params import Params
+
+Poly = Float[Array, "lag *lanes"]
+
+AR_SIGN = {"ar": 1, "ma": -1, "sar": 1, "sma": -1}
+"""Turns each factor's coefficients into those of an autoregression."""
+
+_MOST_UNROLLED = 4
+
+
+def pad(a: Array, before: int, after: int) -> Array:
+    """Add zeros along the first axis; a negative count drops entries."""
+    return lax.pad(a, np.zeros((), a.dtype), [(before, after, 0)] + [(0, 0, 0)] * (a.ndim - 1))
+
+
+def resize(a: Array, size: int) -> Array:
+    """Cut or zero-fill the first axis to `size`."""
+    return a if size == len(a) else pad(a, 0, size - len(a))
+
+
+def shift(a: Array) -> Array:
+    """Drop the first entry and append a zero."""
+    return pad(a, -1, 1)
+
+
+def delay(a: Array) -> Array:
+    """Prepend a zero and drop the last entry."""
+    return pad(a, 1, -1)
+
+
+def monic(tail: Poly) -> Poly:
+    """1 + tail[0] B + tail[1] B^2 + ..."""
+    return jnp.concatenate([jnp.ones((1, *tail.shape[1:]), tail.dtype), tail])
+
+
+def lag_index(size: int, like: Array) -> np.ndarray:
+    """0..size-1, shaped to broadcast against the first axis of `like`."""
+    return np.arange(size).reshape(-1, *[1] * (like.ndim - 1))
+
+
+def multiply(a: Poly, b: Poly, stride: int = 1) -> Poly:
+    """a(B) b(B^stride)."""
+    if stride == 1 and len(a) < len(b):
+        a, b = b, a
+    reach = (len(b) - 1) * stride
+    if len(b) <= _MOST_UNROLLED:
+        terms = [pad(a * b[j], j * stride, reach - j * stride) for j in range(len(b))]
+        return sum(terms[1:], terms[0])
+    # Reading the outer product back in shorter rows moves row j right by j * stride.
+    size, rows = len(a) + reach, b[:, None] * resize(a, len(a) + reach + stride)
+    lanes = rows.shape[2:]
+    return rows.reshape(-1, *lanes)[: len(b) * size].reshape(len(b), size, *lanes).sum(0)
+
+
+def divide(numerator: Poly, denominator: Poly, size: int) -> Poly:
+    """The first `size` terms of the power series of a ratio; the denominator is monic."""
+    numerator = resize(numerator, size)
+    if len(denominator) == 1:
+        return numerator
+    tail = denominator[1:]
+
+    def step(owed: Array, term: Array) -> tuple[Array, Array]:
+        quotient = term - owed[0]
+        return shift(owed) + tail * quotient, quotient
+
+    return lax.scan(
+        step, jnp.zeros(jnp.broadcast_shapes(tail.shape, numerator[:1].shape)), numerator
+    )[1]
+
+
+def _seasonal_product(plain: Poly, seasonal: Poly, period: int) -> Poly:
+    return multiply(monic(plain), monic(seasonal), period) if len(seasonal) else monic(plain)
+
+
+def ar_polynomial(params: Params, period: int) -> Poly:
+    """(1 - ar(B)) (1 - sar(B^s))."""
+    return _seasonal_product(-params.ar, -params.sar, period)
+
+
+def ma_polynomial(params: Params, period: int) -> Poly:
+    """(1 + ma(B)) (1 + sma(B^s))."""
+    return _seasonal_product(params.ma, params.sma, period)
+
+
+def ma_autocovariances(params: Params, period: int) -> Poly:
+    """Autocovariances of the MA part at lags 0..q + sQ, for unit noise."""
+    plain = monic(params.ma)
+    both_sides = multiply(plain, plain[::-1])
+    if len(params.sma):
+        seasonal = monic(params.sma)
+        both_sides = multiply(both_sides, multiply(seasonal, seasonal[::-1]), period)
+    return both_sides[len(both_sides) // 2 :]
+
+
+def differencing_polynomial(d: int, D: int, period: int) -> np.ndarray:
+    """(1 - B)^d (1 - B^s)^D."""
+    product = np.ones(1)
+    for lag in [1] * d + [period] * D:
+        product = np.pad(product, (0, lag)) - np.pad(product, (lag, 0))
+    return product
+
+
+def step_up(a: Poly, mirror: Poly, pacf: Array) -> tuple[Poly, Poly]:
+    """One Levinson step on an AR polynomial and its reversal, which both gain a degree."""
+    mirror = delay(mirror)
+    return a - pacf * mirror, mirror - pacf * a
+
+
+def step_down(a: Poly, mirror: Poly) -> tuple[Poly, Poly, Array]:
+    """The inverse of `step_up`; also returns the partial autocorrelation removed."""
+    pacf = -mirror[0]
+    scale = 1 / ((1 - pacf) * (1 + pacf))
+    return (a + pacf * mirror) * scale, shift(mirror + pacf * a) * scale, pacf
+
+
+def from_pacf(pacf: Poly) -> Poly:
+    """AR coefficients with the given partial autocorrelations."""
+    if len(pacf) <= 2:  # Closed forms compile faster than a loop.
+        return jnp.stack([pacf[0] * (1 - pacf[1]), pacf[1]]) if len(pacf) == 2 else pacf
+    one = monic(jnp.zeros_like(pacf))
+    (a, _), _ = lax.scan(lambda pair, k: (step_up(*pair, k), None), (one, one), pacf)
+    return -a[1:]
+
+
+def to_pacf(ar: Poly) -> Poly:
+    """Partial autocorrelations of an autoregression; all lie in (-1, 1) if it is stationary."""
+    if len(ar) <= 2:
+        return jnp.stack([ar[0] / (1 - ar[1]), ar[1]]) if len(ar) == 2 else ar
+
+    def step(pair: tuple[Poly, Poly], _: None) -> tuple[tuple[Poly, Poly], Array]:
+        a, mirror, pacf = step_down(*pair)
+        return (a, mirror), pacf
+
+    a = monic(-ar)
+    return lax.scan(step, (a, a[::-1]), length=len(ar), reverse=True)[1]
+
+
+def is_stable(ar: Poly, radius: float = 1.0) -> Bool[Array, " *lanes"]:
+    """Whether every inverse root of 1 - ar(B) has modulus below `radius`."""
+    scaled = lax.stop_gradient(ar) * radius ** -(1.0 + lag_index(len(ar), ar))
+    return jnp.all(jnp.abs(to_pacf(scaled)) < 1, axis=0)
+
+
+def is_stationary(params: Params) -> Bool[Array, " *lanes"]:
+    """Whether both AR factors have all their roots outside the unit circle."""
+    return is_stable(params.ar) & is_stable(params.sar)

@@ -1,0 +1,82 @@
+"""Best linear predictors from any autocovariance sequence (Brockwell and Davis, section 2.5)."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jarma.process.params import require_x64
+from jarma.process.polynomial import step_up
+
+
+class Levinson(NamedTuple):
+    """The best predictor from the last m values."""
+
+    ar: Float[Array, " m"]
+    pacf: Float[Array, " m"]
+    """Partial autocorrelations at lags 1..m."""
+    variances: Float[Array, " m+1"]
+    """Mean squared errors of the predictors of orders 0..m."""
+
+
+class InnovationWeights(NamedTuple):
+    """The best predictors in terms of past innovations."""
+
+    theta: Float[Array, "m+1 m"]
+    """Row n holds theta_n1..theta_nn, then zeros."""
+    variances: Float[Array, " m+1"]
+
+
+def levinson(gamma: Float[Array, " m+1"], order: Any) -> Levinson:
+    """Durbin-Levinson, with the partial autocorrelations beyond `order` set to zero."""
+
+    def step(carry: tuple[Array, Array, Array], lag: Array) -> tuple[Any, tuple[Array, Array]]:
+        a, mirror, variance = carry
+        pacf = jnp.where(lag <= order, (mirror[:-1] * gamma[1:]).sum() / variance, 0)
+        variance = variance * (1 - pacf**2)
+        return (*step_up(a, mirror, pacf), variance), (pacf, variance)
+
+    one = (np.arange(len(gamma)) == 0).astype(float)
+    (a, _, _), (pacf, variances) = lax.scan(step, (one, one, gamma[0]), np.arange(1, len(gamma)))
+    return Levinson(-a[1:], pacf, jnp.concatenate([gamma[:1], variances]))
+
+
+def _sequence(acvf: ArrayLike, most_axes: int) -> Array:
+    require_x64()
+    gamma = jnp.asarray(acvf, float)
+    if not 1 <= gamma.ndim <= most_axes or not gamma.size or len(set(gamma.shape)) > 1:
+        raise ValueError(
+            f"Expected autocovariances at lags 0..m, not an array of shape {gamma.shape}."
+        )
+    return gamma
+
+
+def durbin_levinson(acvf: ArrayLike) -> Levinson:
+    """Solve Gamma_m ar = gamma_m from autocovariances at lags 0..m, in O(m^2).
+
+    Returns `.ar`, `.pacf` (lags 1..m) and the prediction `.variances` of orders 0..m.
+
+    >>> jarma.process.durbin_levinson([1.0, 0.5, 0.25]).ar.round(6).tolist() == [0.5, 0.0]
+    True
+    """
+    gamma = _sequence(acvf, 1)
+    return levinson(gamma, len(gamma))
+
+
+def innovations_algorithm(acvf: ArrayLike) -> InnovationWeights:
+    """The weights in xhat_(n+1) = sum_j theta_nj (x_(n+1-j) - xhat_(n+1-j)), for n = 0..m.
+
+    `acvf` holds lags 0..m, or the whole covariance matrix of a non-stationary series. The
+    algorithm is the factorisation Gamma = C diag(v) C' with unit triangular C.
+
+    >>> jarma.process.innovations_algorithm([1.25, 0.5, 0.0]).theta[1].round(6).tolist()
+    [0.4, 0.0]
+    """
+    gamma = _sequence(acvf, 2)
+    n = np.arange(len(gamma))
+    factor = jnp.linalg.cholesky(gamma if gamma.ndim == 2 else gamma[np.abs(n[:, None] - n)])
+    scale, back = jnp.diag(factor), n[:, None] - n[1:]
+    theta = jnp.where(back >= 0, (factor / scale)[n[:, None], np.maximum(back, 0)], 0)
+    return InnovationWeights(theta, scale**2)
