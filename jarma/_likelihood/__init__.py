@@ -1,0 +1,1 @@
+"""Filters, the exact likelihood, forecasts and simulation. Imports only `process`."""

@@ -1,0 +1,73 @@
+"""Checks on the arguments of the JAX functions of one series."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jarma._likelihood.model import Model
+from jarma.process.params import Params, is_traced, one_process, require_x64, whole_number
+
+
+def as_float(x: Any) -> Array:
+    """A float64 JAX array, with NaN for masked entries."""
+    require_x64()
+    if np.ma.isMaskedArray(x):
+        x = x.astype(float).filled(np.nan)
+    if not is_traced(x) and np.iscomplexobj(x):
+        raise TypeError("Data must be real, not complex.")
+    return jnp.asarray(x if is_traced(x) else np.asarray(x, dtype=float), jnp.float64)
+
+
+def one_series(y: Any) -> Array:
+    """`y` as a float64 vector."""
+    values = as_float(y)
+    if values.ndim != 1 or not values.size:
+        raise ValueError(
+            f"y must be one series, of shape (time,), not {values.shape}. Use jax.vmap or "
+            "jarma.fit for a batch; time is the last axis."
+        )
+    return values
+
+
+def regressors(exog: Any, steps: int, count: int | None = None, name: str = "exog") -> Array:
+    """`exog` as a (time, k) matrix, which has no columns if it is None."""
+    matrix = jnp.zeros((steps, 0)) if exog is None else as_float(exog)
+    matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+    if matrix.ndim != 2 or len(matrix) != steps:
+        raise ValueError(f"{name} must have shape ({steps}, k), a row a step, not {matrix.shape}.")
+    if count is not None and matrix.shape[1] != count:
+        raise ValueError(
+            f"Params.beta has {count} entries, but {name} has {matrix.shape[1]} columns."
+        )
+    return matrix
+
+
+def needs_gap_filter(y: Any, exog: Any, gaps: bool | None) -> bool:
+    """The caller's choice, or else whether the data that can be inspected have a gap."""
+    if gaps is not None:
+        return bool(gaps)
+    missing = np.zeros(1, bool)
+    for x in (y, exog):
+        if x is not None and not is_traced(x):
+            values = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
+            missing = missing | np.isnan(values).reshape(len(values), -1).any(1)
+    present = np.flatnonzero(~missing)
+    return bool(len(present) and present[-1] - present[0] >= len(present))
+
+
+def process_and_model(params: Params, d: int, D: int, period: int) -> tuple[Params, Model]:
+    """Checked parameters, and the model that they belong to."""
+    params = one_process(params, whole_number(period, "period"))
+    return params, Model.of(params, d, D, period)
+
+
+def checked(
+    params: Params, y: Any, d: int, D: int, period: int, exog: Any, gaps: bool | None
+) -> tuple[Params, Model, Array, Array, bool]:
+    """The arguments that `loglik` and its relatives share."""
+    params, model = process_and_model(params, d, D, period)
+    values = one_series(y)
+    matrix = regressors(exog, len(values), model.regressors)
+    return params, model, values, matrix, needs_gap_filter(y, exog, gaps)

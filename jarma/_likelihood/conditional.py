@@ -1,0 +1,41 @@
+"""The fixed-coefficient filter behind conditional likelihoods."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jarma._likelihood.filters import Filter, Step, at
+from jarma._likelihood.model import Model
+from jarma._likelihood.schur import predict
+from jarma._likelihood.series import Series
+from jarma.process.params import Params
+from jarma.process.polynomial import ar_polynomial, ma_polynomial, resize
+
+
+class ConditionalState(NamedTuple):
+    prediction: Float[Array, "r column *lanes"]
+
+
+def conditional_filter(params: Params, model: Model, series: Series) -> Filter:
+    """Solve the ARMA equation for the noise, which is zero at steps that are not counted.
+
+    Values before the start are taken at the mean. The AR part need not be stationary.
+    """
+    ar = ar_polynomial(params, model.period)
+    ma = resize(ma_polynomial(params, model.period)[1:], model.state_size)
+    lanes = series.counted.shape[1:]
+
+    def step(t: Array, state: ConditionalState) -> tuple[ConditionalState, Step]:
+        value, counted = at(series.columns, t), at(series.counted, t)
+        noise = jnp.where(counted, value - state.prediction[0], 0)
+        moved = ConditionalState(predict(state.prediction, ar, value, ma, noise))
+        return moved, Step(noise, jnp.ones(lanes), counted)
+
+    blank = jnp.zeros((model.state_size, *series.columns.shape[1:]))
+    return Filter(ConditionalState(blank), step, jnp.ones(lanes, bool))
+
+
+def skip_first(series: Series, count: int) -> Series:
+    """Condition on the first `count` values of one series."""
+    return series._replace(counted=series.counted & (jnp.arange(len(series.counted)) >= count))

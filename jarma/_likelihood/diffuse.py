@@ -1,0 +1,64 @@
+"""The exactly diffuse start of a differenced series with gaps (Koopman, 1997).
+
+The d + sD starting values have infinite variance. Which observations fix them, and with what
+gain, depends on the pattern of gaps alone, so it is worked out once for all parameters.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jarma._likelihood.model import Model
+from jarma.process.polynomial import shift
+
+NEGLIGIBLE = 1e-8
+
+
+class Diffuse(NamedTuple):
+    """The part of the state's covariance that multiplies infinity."""
+
+    cov: Float[Array, "lost lost"]
+    rank: Int[Array, ""]
+
+
+def diffuse_start(model: Model) -> Diffuse:
+    """Nothing is known about the starting values."""
+    return Diffuse(jnp.eye(model.lost), jnp.asarray(model.lost))
+
+
+def advance_cov(cov: Array, gain: Array, cross: Array, variance: Array) -> Array:
+    """A state's covariance one step on, for any gain and before new noise is added.
+
+    `cross` is the covariance of the shifted state with the innovation.
+    """
+    half = variance / 2 * gain - cross
+    moved = lax.pad(cov, 0.0, [(-1, 1, 0)] * 2 + [(0, 0, 0)] * (cov.ndim - 2))
+    return moved + (gain[:, None] * half + half[:, None] * gain)
+
+
+def resolve(
+    start: Diffuse, seen: Bool[Array, " time"], steps: Array, model: Model
+) -> tuple[Bool[Array, " time"], Float[Array, "time lost"], Diffuse]:
+    """Which steps count, the gain of the others, and what is still unknown after `steps`.
+
+    A missing step has the differencing polynomial as its gain, which leaves a pure prediction.
+    """
+    if not model.lost:
+        return seen, jnp.zeros((len(seen), 0)), start
+
+    def step(state: Diffuse, now: tuple[Array, Array]) -> tuple[Diffuse, tuple[Array, Array]]:
+        present, live = now
+        variance, cross = state.cov[0, 0], shift(state.cov[0])
+        fixes = present & (variance > NEGLIGIBLE * jnp.maximum(1, jnp.diag(state.cov).max()))
+        gain = jnp.where(fixes, cross / jnp.where(fixes, variance, 1), model.differencing[1:])
+        # Rounding would grow without bound under the differencing polynomial, so an
+        # observation that fixes nothing also advances with the zero gain that it has.
+        moved = advance_cov(state.cov, jnp.where(present & ~fixes, 0, gain), cross, variance)
+        rank = state.rank - fixes
+        cov = jnp.where(live, jnp.where(rank > 0, moved, 0), state.cov)
+        return Diffuse(cov, rank), (present & ~fixes, gain)
+
+    end, (counted, gain) = lax.scan(step, start, (seen, jnp.arange(len(seen)) < steps))
+    return counted, gain, end

@@ -1,0 +1,74 @@
+"""What all filters share: their interface, and the two ways of running one."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jarma.process.loops import repeat
+
+_RESCALE = 2.0**256
+
+
+class Step(NamedTuple):
+    """A filter's output at one time. Variances are relative to sigma2."""
+
+    innovation: Float[Array, "column *lanes"]
+    variance: Float[Array, " *lanes"]
+    counted: Bool[Array, " *lanes"]
+
+
+class Filter(NamedTuple):
+    """A recursion bound to its parameters and data: `step(t, state) -> (state, Step)`."""
+
+    start: Any
+    step: Callable[[Array, Any], tuple[Any, Step]]
+    accurate: Bool[Array, " *lanes"]
+    """False when the parameters are so near a unit root that rounding swamps the result."""
+
+
+class Sums(NamedTuple):
+    """The sufficient statistics of a Gaussian regression on filtered columns."""
+
+    products: Float[Array, "column column *lanes"]
+    """Sums of products of innovations, each divided by its variance."""
+    log_det: Float[Array, " *lanes"]
+
+
+def sums(filter_: Filter, steps: Any) -> Sums:
+    """Run a filter and keep only what the Gaussian likelihood needs."""
+
+    def body(t: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        state, products, det, rescaled = carry
+        state, (innovation, variance, counted) = filter_.step(t, state)
+        weighted = jnp.where(counted, innovation * (1 / variance), 0)
+        # A logarithm would cost more than the rest of the step, so variances are multiplied.
+        large = det > _RESCALE
+        det = det * jnp.where(large, 1 / _RESCALE, 1) * jnp.where(counted, variance, 1)
+        return state, products + weighted[:, None] * innovation, det, rescaled + large
+
+    shape = filter_.start.prediction.shape[1:]
+    start = (filter_.start, jnp.zeros(shape[:1] + shape), jnp.ones(shape[1:]), jnp.zeros(shape[1:]))
+    _, products, det, rescaled = repeat(body, steps, start)
+    log_det = jnp.log(det) + rescaled * jnp.log(_RESCALE)
+    return Sums(products, jnp.where(filter_.accurate, log_det, jnp.nan))
+
+
+def trace(filter_: Filter, size: int, steps: Any = None) -> tuple[Any, Step]:
+    """Run a filter for `size` steps. Returns its state after `steps` of them, and all output."""
+
+    def body(state: Any, t: Array) -> tuple[Any, Step]:
+        moved, output = filter_.step(t, state)
+        if steps is not None:
+            moved = jax.tree.map(lambda new, old: jnp.where(t < steps, new, old), moved, state)
+        return moved, output
+
+    return lax.scan(body, filter_.start, jnp.arange(size))
+
+
+def at(x: Array, t: Array) -> Array:
+    """x[t], without the wrap-around test that indexing would add to each step."""
+    return lax.dynamic_index_in_dim(x, t, keepdims=False, allow_negative_indices=False)

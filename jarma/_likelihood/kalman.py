@@ -1,0 +1,74 @@
+"""The exact filter for series with gaps: O(r^2) a step, with differencing in the state."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jarma._likelihood.diffuse import advance_cov
+from jarma._likelihood.filters import Filter, Step, at
+from jarma._likelihood.model import Model
+from jarma._likelihood.schur import state_covariance, stationary_gains
+from jarma._likelihood.series import Series
+from jarma.process.params import Params
+from jarma.process.polynomial import (
+    Poly,
+    ma_polynomial,
+    monic,
+    pad,
+    resize,
+    shift,
+)
+
+
+class KalmanState(NamedTuple):
+    prediction: Float[Array, "r column *lanes"]
+    cov: Float[Array, "r r *lanes"]
+
+
+def grow(cov: Array, size: int) -> Array:
+    """Zero-fill a covariance matrix to `size`."""
+    return lax.pad(cov, 0.0, [(0, size - len(cov), 0)] * 2 + [(0, 0, 0)] * (cov.ndim - 2))
+
+
+def times_ar(poly: Poly, params: Params, model: Model) -> Poly:
+    """Multiply by the AR polynomial one factor at a time, in sums that XLA can fuse."""
+    for coefficients, stride in ((params.ar, 1), (params.sar, model.period)):
+        reach = len(coefficients) * stride
+        lagged = [
+            pad(c * poly, j * stride, reach - j * stride) for j, c in enumerate(-coefficients, 1)
+        ]
+        poly = sum(lagged, pad(poly, 0, reach))
+    return poly
+
+
+def kalman_filter(
+    params: Params, model: Model, series: Series, start: KalmanState | None = None
+) -> Filter:
+    """Filter undifferenced columns, from the stationary distribution or from `start`."""
+    forced_gain, size = series.forced_gain, model.integrated_size
+    assert forced_gain is not None
+    lanes = series.counted.shape[1:]
+    differencing = model.differencing.reshape(-1, *[1] * len(lanes)) * jnp.ones(lanes)
+    ar = -resize(times_ar(differencing, params, model)[1:], size)
+    ma = resize(ma_polynomial(params, model.period)[1:], size)
+    accurate = jnp.ones(lanes, bool)
+    if start is None:
+        gains, accurate = stationary_gains(params, model)
+        cov = grow(state_covariance(gains, params, model), size)
+        start = KalmanState(jnp.zeros((size, *series.columns.shape[1:])), cov)
+
+    def step(t: Array, state: KalmanState) -> tuple[KalmanState, Step]:
+        prediction, cov = state
+        counted, value = at(series.counted, t), at(series.columns, t)
+        innovation = value - prediction[0]
+        variance, cross = cov[0, 0] + 1, shift(cov[0]) + ma
+        # At a missing step the forced gain is -ar, so the zero that stands in for it cancels.
+        forced = resize(times_ar(monic(at(forced_gain, t)), params, model)[1:], size)
+        gain = jnp.where(counted, cross * (1 / variance), forced)
+        prediction = shift(prediction) + ar[:, None] * value + gain[:, None] * innovation
+        cov = advance_cov(cov, gain, cross, variance) + ma[:, None] * ma
+        return KalmanState(prediction, cov), Step(innovation, variance, counted)
+
+    return Filter(start, step, accurate)

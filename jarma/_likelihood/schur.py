@@ -1,0 +1,103 @@
+"""The innovations of a gap-free ARMA series in O(r) a step, r = max(p + sP, q + sQ).
+
+Once the AR polynomial is applied, the covariance matrix of the series has displacement rank
+two, and the Schur algorithm factors it with one rotation a step. These are the Chandrasekhar
+recursions of Melard (1984); they give the theta_tj and r_t of the innovations algorithm.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jarma._likelihood.filters import Filter, Step, at
+from jarma._likelihood.model import Model
+from jarma._likelihood.series import Series
+from jarma.process.params import Params
+from jarma.process.polynomial import (
+    Poly,
+    ar_polynomial,
+    ma_autocovariances,
+    ma_polynomial,
+    monic,
+    pad,
+    resize,
+    shift,
+)
+from jarma.process.stationary import causal_numerator
+
+
+class Gains(NamedTuple):
+    """The two generators of the covariance. They depend on the parameters alone."""
+
+    variance: Float[Array, " *lanes"]
+    cross: Float[Array, "r *lanes"]
+    """The MA gain times the variance; it tends to the invertible MA coefficients."""
+    change: Float[Array, " *lanes"]
+    """With `changes`, the rank-one amount by which the next step lowers the covariance."""
+    changes: Float[Array, "r *lanes"]
+
+
+class SchurState(NamedTuple):
+    prediction: Float[Array, "r column *lanes"]
+    """What the past adds to each of the next r values, given the values before them."""
+    gains: Gains
+
+
+def stationary_gains(params: Params, model: Model) -> tuple[Gains, Array]:
+    """The gains before any observation, and whether they can be trusted."""
+    ar, ma_acvf = ar_polynomial(params, model.period), ma_autocovariances(params, model.period)
+    n, accurate = causal_numerator(ar, ma_acvf, model.state_size + 1)
+    scaled_ar = n[0] * resize(ar, len(n))
+    up, down = n + scaled_ar, n - scaled_ar
+    return Gains(up[0], up[1:], down[1], shift(down[1:])), accurate
+
+
+def rotate(gains: Gains) -> Gains:
+    """The gains after one more observation."""
+    variance, cross, change, changes = gains
+    ratio = change * (1 / variance)
+    return Gains(
+        variance - ratio * change,
+        cross - ratio * changes,
+        changes[0] - ratio * cross[0],
+        shift(changes - ratio * cross),
+    )
+
+
+def predict(prediction: Array, ar: Poly, value: Array, gain: Poly, innovation: Array) -> Array:
+    """Move the predictions one step on. `ar` is the AR polynomial, of any length."""
+    moved = shift(prediction) + gain[:, None] * innovation
+    return moved - resize(ar[1:], len(gain))[:, None] * value if len(ar) > 1 else moved
+
+
+def schur_filter(params: Params, model: Model, series: Series) -> Filter:
+    """The exact filter of a stationary, differenced series with no gaps."""
+    ar = ar_polynomial(params, model.period)
+    gains, accurate = stationary_gains(params, model)
+
+    def step(t: Array, state: SchurState) -> tuple[SchurState, Step]:
+        prediction, gains = state
+        value = at(series.columns, t)
+        innovation = value - prediction[0]
+        prediction = predict(prediction, ar, value, gains.cross, innovation * (1 / gains.variance))
+        output = Step(innovation, gains.variance, at(series.counted, t))
+        return SchurState(prediction, rotate(gains)), output
+
+    blank = jnp.zeros((model.state_size, *series.columns.shape[1:]))
+    return Filter(SchurState(blank, gains), step, accurate)
+
+
+def state_covariance(gains: Gains, params: Params, model: Model) -> Float[Array, "r r *lanes"]:
+    """The covariance of the state that `gains` stand for, relative to sigma2."""
+    up = monic(gains.cross / gains.variance)
+    down = pad(jnp.concatenate([gains.change[None], gains.changes]), 1, -1) / gains.variance
+    ma = resize(ma_polynomial(params, model.period), len(up))
+    displacement = gains.variance * (up[:, None] * up - down[:, None] * down) - ma[:, None] * ma
+
+    def row_above(row: Array, below: Array) -> tuple[Array, Array]:
+        row = shift(row) - below
+        return row, row
+
+    return lax.scan(row_above, jnp.zeros_like(gains.cross), displacement[1:, 1:], reverse=True)[1]

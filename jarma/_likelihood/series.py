@@ -1,0 +1,68 @@
+"""Data in the form that the filters read: aligned, differenced and free of NaN."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jarma._likelihood.diffuse import Diffuse, diffuse_start, resolve
+from jarma._likelihood.model import Model
+from jarma.process.polynomial import divide, pad
+
+
+class Series(NamedTuple):
+    """Columns that share their missing values, and so their gains."""
+
+    columns: Float[Array, "time column *lanes"]
+    counted: Bool[Array, "time *lanes"]
+    """Which steps contribute to the likelihood."""
+    forced_gain: Float[Array, "time lost *lanes"] | None = None
+    """Present when the series has gaps; see `diffuse.resolve`."""
+
+
+def observed(y: Float[Array, " time"], exog: Float[Array, "time k"]) -> Bool[Array, " time"]:
+    """A step is observed when its value and all its regressors are."""
+    return ~(jnp.isnan(y) | jnp.isnan(exog).any(1))
+
+
+def span(seen: Bool[Array, " time"]) -> Int[Array, ""]:
+    """Number of steps up to and including the last observed one."""
+    return jnp.max(jnp.where(seen, np.arange(1, len(seen) + 1), 0))
+
+
+def align(y: Array, exog: Array) -> tuple[Array, Array, Int[Array, ""]]:
+    """Rotate leading missing values to the end; also returns how many there were."""
+    lead = jnp.argmax(observed(y, exog))
+    return jnp.roll(y, -lead), jnp.roll(exog, -lead, axis=0), lead
+
+
+def difference(x: Array, model: Model) -> Array:
+    """Difference along the first axis, with zeros before the start."""
+    for lag in [1] * model.d + [model.period] * model.D:
+        x = x - pad(x, lag, 0)[: len(x)]
+    return x
+
+
+def integrated_ones(model: Model, size: int) -> Float[Array, " time"]:
+    """The series whose differences are all one: the regressor of `mean`."""
+    return divide(jnp.ones(size), jnp.asarray(model.differencing), size)
+
+
+def without_gaps(columns: Float[Array, "time column"], seen: Array, model: Model) -> Series:
+    """Difference aligned columns; the result starts `model.lost` steps later."""
+    counted = pad(seen, -model.lost, model.lost) if model.lost < len(seen) else seen & False
+    differenced = difference(jnp.where(seen[:, None], columns, 0), model)
+    differenced = jnp.roll(differenced, -model.lost, axis=0)
+    return Series(jnp.where(counted[:, None], differenced, 0), counted)
+
+
+def with_gaps(
+    columns: Float[Array, "time column"], seen: Array, model: Model, start: Diffuse | None = None
+) -> tuple[Series, Diffuse]:
+    """Leave the columns undifferenced, and find the observations that fix their start."""
+    start = diffuse_start(model) if start is None else start
+    counted, forced_gain, end = resolve(start, seen, span(seen), model)
+    columns = jnp.where(seen[:, None], columns, 0)
+    return Series(columns, counted, lax.stop_gradient(forced_gain)), end

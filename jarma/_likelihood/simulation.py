@@ -1,0 +1,58 @@
+"""Exact simulation."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jarma._likelihood.arguments import process_and_model, regressors
+from jarma._likelihood.model import Model
+from jarma._likelihood.schur import SchurState, predict, rotate, stationary_gains
+from jarma.process.params import Params, is_traced, whole_number
+from jarma.process.polynomial import ar_polynomial, divide, is_stationary
+
+
+def simulate(
+    key: PRNGKeyArray,
+    params: Params,
+    n: int,
+    d: int = 0,
+    D: int = 0,
+    period: int = 0,
+    exog: ArrayLike | None = None,
+) -> Float[Array, " n"]:
+    """Draw `n` values from the model, differentiably in `params` and `exog`.
+
+    The innovations recursion is run in reverse, so the differenced series has its stationary
+    distribution from the first value on, with no burn-in. Integration starts from zeros.
+
+    >>> jarma.simulate(jax.random.key(0), jarma.Params(ar=[0.5]), 100).shape
+    (100,)
+    """
+    params, model = process_and_model(params, d, D, period)
+    n = whole_number(n, "n", 1)
+    y = _colour(params, model, jax.random.normal(key, (n,)), regressors(exog, n, model.regressors))
+    if not is_traced(y) and not is_stationary(params):
+        raise ValueError("The AR part is not stationary. Put unit roots in d and D instead.")
+    return y
+
+
+@partial(jax.jit, static_argnames="model")
+def _colour(params: Params, model: Model, noise: Array, exog: Array) -> Array:
+    ar = ar_polynomial(params, model.period)
+    gains, accurate = stationary_gains(params, model)
+
+    def step(state: SchurState, shock: Array) -> tuple[SchurState, Array]:
+        prediction, gains = state
+        innovation = shock[None] * jnp.sqrt(gains.variance)
+        value = prediction[0] + innovation
+        prediction = predict(prediction, ar, value, gains.cross, innovation / gains.variance)
+        return SchurState(prediction, rotate(gains)), value[0]
+
+    _, unit = lax.scan(step, SchurState(jnp.zeros((model.state_size, 1)), gains), noise)
+    differenced = params.mean + jnp.sqrt(params.sigma2) * unit
+    y = divide(differenced, jnp.asarray(model.differencing), len(noise)) + exog @ params.beta
+    return jnp.where(accurate & is_stationary(params), y, np.nan)

@@ -1,0 +1,82 @@
+"""The model as one big Gaussian vector. Shares no code or algorithm with jarma."""
+
+import numpy as np
+
+
+def expand(xp, plain, seasonal, period):
+    spread = np.zeros((len(seasonal) * period, len(seasonal)))
+    spread[period - 1 :: max(period, 1)] = np.eye(len(seasonal))
+    one = xp.ones(1)
+    return xp.convolve(xp.concatenate([one, plain]), xp.concatenate([one, spread @ seasonal]))
+
+
+def acvf(params, n, period=0, xp=np):
+    """Autocovariances from the stationary covariance of the companion form."""
+    ar = expand(xp, -params.ar, -params.sar, period)
+    ma = expand(xp, params.ma, params.sma, period)
+    r = max(len(ar) - 1, len(ma))
+    move = np.eye(r, k=1) - xp.outer(xp.pad(ar[1:], (0, r + 1 - len(ar))), np.eye(r)[0])
+    load = xp.pad(ma, (0, r - len(ma)))
+    cov = xp.linalg.solve(np.eye(r * r) - xp.kron(move, move), xp.outer(load, load).ravel())
+    columns, power = cov.reshape(r, r)[:, :1], move
+    while columns.shape[1] < n:
+        columns, power = xp.concatenate([columns, power @ columns], axis=1), power @ power
+    return params.sigma2 * columns[0, :n]
+
+
+def integration(n, d, D, period):
+    """The matrix that undoes differencing, from zeros."""
+    matrix = np.eye(n)
+    for lag in [1] * d + [period] * D:
+        matrix = matrix - np.eye(n, k=-lag) @ matrix
+    return np.rint(np.linalg.inv(matrix))
+
+
+def contrasts(seen, d, D, period):
+    """Split observed steps into those that fix the start and the rest.
+
+    Returns the steps not used up, and for each a row of weights: the value less what the
+    fixing values imply for it.
+    """
+    n, lost = len(seen), d + D * period
+    free = integration(n, d, D, period)[:, :lost]
+    fixing = []
+    for t in np.flatnonzero(seen):
+        if len(fixing) < lost and np.linalg.matrix_rank(free[[*fixing, t]]) > len(fixing):
+            fixing.append(t)
+    rest = np.setdiff1d(np.arange(n), fixing)
+    weights = np.eye(n)[rest]
+    if fixing:
+        weights[:, fixing] -= free[rest] @ np.linalg.pinv(free[fixing])
+    return rest, weights
+
+
+def moments(params, seen, d, D, period, xp=np):
+    n = len(seen)
+    rest, weights = contrasts(seen, d, D, period)
+    to_noise = weights @ integration(n, d, D, period)
+    gamma = acvf(params, n, period, xp)[np.abs(np.subtract.outer(np.arange(n), np.arange(n)))]
+    return rest, weights, params.mean * to_noise.sum(1), to_noise @ gamma @ to_noise.T
+
+
+def loglik(params, y, d=0, D=0, period=0, exog=None, seen=None, xp=np):
+    seen = ~np.isnan(y) if seen is None else seen
+    rest, weights, mean, cov = moments(params, seen, d, D, period, xp)
+    u = xp.where(seen, y, 0) - (0 if exog is None else exog @ params.beta)
+    keep = seen[rest]
+    factor = xp.linalg.cholesky(cov[keep][:, keep])
+    white = xp.linalg.solve(factor, (weights @ u - mean)[keep])
+    return -(keep.sum() * np.log(2 * np.pi) + white @ white) / 2 - xp.log(xp.diag(factor)).sum()
+
+
+def forecast(params, y, horizon, d=0, D=0, period=0, exog=None):
+    """Conditional means and standard errors; `exog` covers the future too."""
+    y = np.concatenate([y, np.full(horizon, np.nan)])
+    seen = ~np.isnan(y)
+    rest, weights, mean, cov = moments(params, seen, d, D, period)
+    regression = np.zeros(len(y)) if exog is None else exog @ params.beta
+    known = weights @ np.where(seen, y - regression, 0) - mean
+    keep = seen[rest]
+    slope = np.linalg.solve(cov[keep][:, keep], cov[keep][:, -horizon:]).T
+    variance = np.diag(cov[-horizon:, -horizon:] - slope @ cov[keep][:, -horizon:])
+    return slope @ known[keep] - known[-horizon:] + regression[-horizon:], np.sqrt(variance)
