@@ -1,0 +1,1 @@
+"""Objectives, the optimiser and starting values. Imports `process` and `_likelihood`."""

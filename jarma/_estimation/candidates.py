@@ -1,0 +1,124 @@
+"""A fixed table of ARMA models to screen starting values from, built once for each order."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jarma._likelihood.model import Model
+from jarma.process.polynomial import AR_SIGN
+
+CELL = 16
+"""Neighbouring candidates form a cell, which yields at most one start."""
+_APART = 0.3
+_SIGNS = [-sign for sign in AR_SIGN.values()]
+
+
+class Table(NamedTuple):
+    coefficients: np.ndarray
+    """(cell, CELL, arma)"""
+    inverse_spectra: np.ndarray
+    """(frequency, CELL * cell), smoothed and scaled to a geometric mean of one."""
+    neighbours: np.ndarray
+    """(cell, cell): true for cells too close to be worth a start each."""
+
+
+def table_lags(model: Model) -> int:
+    """How many autocovariances the screen reads."""
+    return max(128, 1 << (4 * model.period - 1).bit_length())
+
+
+@lru_cache(maxsize=64)
+def candidate_table(sizes: tuple[int, int, int, int], period: int, lags: int, small: bool) -> Table:
+    """The candidates for the given lengths of ar, ma, sar and sma."""
+    count = 256 if small or lags > 256 else 2048
+    blocks = [
+        sign * _polynomials(roots) for sign, roots in zip(_SIGNS, _roots(sizes, count), strict=True)
+    ]
+    order = _cells(np.concatenate(blocks, 1), np.arange(count))
+    blocks = [block[order] for block in blocks]
+    coefficients = np.concatenate(blocks, 1).reshape(-1, CELL, sum(sizes))
+    centres = coefficients.mean(1)
+    spectra = _smoothed_spectra(blocks, period, lags)
+    inverse = np.exp(np.log(spectra).mean(1, keepdims=True)) / spectra
+    return Table(
+        coefficients,
+        np.ascontiguousarray(inverse.reshape(-1, CELL, lags).T.reshape(lags, -1), np.float32),
+        np.abs(centres[:, None] - centres).max(2) < _APART,
+    )
+
+
+def _spread(count: int, dimension: int) -> np.ndarray:
+    """Evenly spread points of the unit cube: multiples of the roots of primes, modulo one."""
+    primes = [n for n in range(2, 12 * dimension) if all(n % k for k in range(2, int(n**0.5) + 1))]
+    return (np.arange(1, count + 1)[:, None] * np.sqrt(primes[:dimension]) + 0.5) % 1
+
+
+def _roots(sizes: tuple[int, int, int, int], count: int) -> list[np.ndarray]:
+    """Inverse roots of each factor.
+
+    Most local maxima of an ARMA likelihood have an AR and an MA root that nearly cancel close
+    to the unit circle, where they fit one peak or notch of the periodogram. Independent draws
+    rarely come near these, so over half of the candidates are made that way.
+    """
+    *parts, extra = np.split(_spread(count, sum(sizes) + 2), np.cumsum(sizes), axis=1)
+    roots = [_free_roots(part) for part in parts]
+    (p, q), share = sizes[:2], np.arange(count) / count
+    if not (p and q):
+        return roots
+    radii = [0.99 - 0.3 * part[:, 0] ** 2 for part in parts[:2]]
+    pairs = share < (0.4 if min(p, q) > 1 else 0)
+    real = share > (0.8 if min(p, q) > 1 else 0.6)
+    detune = (extra[:, 1] - 0.5) * 2 * (1.05 - np.minimum(*radii))
+    for block, part, radius, offset in zip(roots[:2], parts[:2], radii, (0, detune), strict=True):
+        block[real, 0] = np.where(extra[:, 0] < 0.6, radius, -radius)[real]
+        if block.shape[1] > 1:
+            block[real, 1] = _arcsine(part[real, 1])
+            root = radius * np.exp(1j * (np.pi * extra[:, 0] + offset))
+            block[pairs, :2] = np.stack([root, root.conj()], 1)[pairs]
+    return roots
+
+
+def _arcsine(uniform: np.ndarray) -> np.ndarray:
+    return 0.98 * np.sin(np.pi * (uniform - 0.5))
+
+
+def _free_roots(uniform: np.ndarray) -> np.ndarray:
+    """Roots of quadratic factors whose two partial autocorrelations are arcsine distributed."""
+    pacf = _arcsine(uniform)
+    roots = pacf.astype(complex)
+    for j in range(0, pacf.shape[1] - 1, 2):
+        half = pacf[:, j] * (1 - pacf[:, j + 1]) / 2
+        spread = np.sqrt(half**2 + pacf[:, j + 1] + 0j)
+        roots[:, j], roots[:, j + 1] = half + spread, half - spread
+    # A product of many sharp factors resembles no real series.
+    return roots * 0.7 ** (np.arange(pacf.shape[1]) // 2)
+
+
+def _polynomials(roots: np.ndarray) -> np.ndarray:
+    """Coefficients of prod(1 - r B) after the leading one, read off its values on the circle."""
+    size = roots.shape[1] + 1
+    circle = np.exp(-2j * np.pi * np.arange(size) / size)
+    return np.fft.ifft(np.prod(1 - roots[:, :, None] * circle, 1)).real[:, 1:]
+
+
+def _cells(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Order the rows so that each run of CELL is compact, by halving along the widest axis."""
+    if len(rows) <= CELL:
+        return rows
+    ordered = rows[np.argsort(points[rows, points[rows].std(0).argmax()], kind="stable")]
+    return np.concatenate([_cells(points, half) for half in np.split(ordered, 2)])
+
+
+def _smoothed_spectra(blocks: list[np.ndarray], period: int, lags: int) -> np.ndarray:
+    """Expected periodograms of `lags` observations: spectra blurred by the Fejer kernel."""
+    frequencies = np.linspace(0, np.pi, 4 * lags + 1)
+    spectra = np.ones((len(blocks[0]), len(frequencies)))
+    for block, sign, stride in zip(blocks, _SIGNS, (1, 1, period, period), strict=True):
+        if block.shape[1]:
+            angles = np.outer(stride * np.arange(1, block.shape[1] + 1), frequencies)
+            power = (1 + sign * block @ np.cos(angles)) ** 2 + (block @ np.sin(angles)) ** 2
+            spectra = spectra * power if sign > 0 else spectra / power
+    windowed = np.fft.irfft(spectra)[:, :lags] * (1 - np.arange(lags) / lags)
+    smoothed = 2 * np.fft.rfft(windowed, 2 * lags).real[:, :lags] - windowed[:, :1]
+    return np.maximum(smoothed, 1e-12 * windowed[:, :1])

@@ -1,0 +1,110 @@
+"""Turn a preliminary estimator's coefficients into the same solution that a search gives."""
+
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jarma._estimation.objective import Data, Objective
+from jarma._estimation.preliminary import ESTIMATORS
+from jarma._estimation.solution import Solution, finish, first_that_holds
+from jarma._estimation.solve import Problem, examine, map_rows
+from jarma._estimation.status import Status
+from jarma._likelihood.filters import sums
+from jarma._likelihood.model import Model
+from jarma._likelihood.schur import schur_filter
+from jarma.process.moments import acvf
+from jarma.process.params import Params, whole_number
+from jarma.process.polynomial import is_stable, is_stationary
+
+_TUNING = {"innovations": "m", "hannan-rissanen": "long_order"}
+_DEEPEST = 2000
+
+
+@dataclass(frozen=True)
+class Direct:
+    """A preliminary estimator, its model and its tuning argument."""
+
+    method: str
+    model: Model
+    tuning: int | None = None
+
+    def __post_init__(self) -> None:
+        method, model = self.method, self.model
+        if method in ("yule-walker", "burg") and (model.q or model.Q):
+            raise ValueError(
+                f"method={method!r} fits autoregressions only, and {model} has MA terms. "
+                "Use method='hannan-rissanen' or 'ml'."
+            )
+        if method != "hannan-rissanen" and (model.P or model.Q):
+            raise ValueError(
+                f"method={method!r} cannot serve the seasonal ARMA terms of {model}. "
+                "Use method='hannan-rissanen' or 'ml'."
+            )
+        if self.tuning is not None:
+            least = max(model.p + model.q if method == "innovations" else model.ar_lags, 1)
+            if whole_number(self.tuning, _TUNING[method], least) > _DEEPEST:
+                raise ValueError(
+                    f"{_TUNING[method]} = {self.tuning} is over the limit of {_DEEPEST}."
+                )
+
+
+def tuning_of(method: str, **given: int | None) -> int | None:
+    """The tuning argument that belongs to `method`; any other is an error."""
+    for owner, name in _TUNING.items():
+        if given.get(name) is not None and owner != method:
+            raise ValueError(f"{name} tunes the {owner!r} estimator, which is not being used.")
+    return given.get(_TUNING.get(method, ""))
+
+
+def solve_direct(direct: Direct, row: Problem) -> Solution:
+    """One aligned series. The mean and beta are those of ordinary least squares."""
+    model, objective = direct.model, Objective(direct.model, direct.method)
+    data, _, fault = examine(objective, row)
+    units, n, x = data.units, data.nobs, data.series.columns[:, -1]
+    rough = ESTIMATORS[direct.method](model, x, n, direct.tuning)
+    params = model.arma(rough.arma).replace(sigma2=rough.sigma2)
+
+    filter_ = schur_filter(params, model, data.series._replace(columns=x[:, None]))
+    products, log_det = sums(filter_, len(x))
+    constant = n * (jnp.log(2 * np.pi * rough.sigma2) + 2 * jnp.log(units.scale))
+    causal = is_stationary(params)
+    loglik = jnp.where(causal, -(constant + log_det + products[0, 0] / rough.sigma2) / 2, -np.inf)
+
+    outcomes = {
+        Status.TOO_SHORT: n <= (direct.tuning or 0),
+        Status.NO_SOLUTION: ~(rough.exists & jnp.isfinite(rough.arma).all() & (rough.sigma2 > 0)),
+        Status.NON_CAUSAL: ~(
+            causal & is_stable(-params.ma, 1 + 1e-7) & is_stable(-params.sma, 1 + 1e-7)
+        ),
+    }
+    status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
+
+    parameters = jnp.concatenate([rough.arma, units.offset, rough.sigma2[None] * units.scale**2])
+    outer = np.r_[: model.n_arma, model.n_params - 1]
+    scales = jnp.ones(len(outer)).at[-1].set(units.scale**2)
+    cov = (
+        jnp.zeros((model.n_params,) * 2)
+        .at[np.ix_(outer, outer)]
+        .set(rough.cov * jnp.outer(scales, scales) / n)
+    )
+    cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(_least_squares_cov(params, model, data))
+    return finish(objective, data, parameters, jnp.where(causal, cov, np.nan), loglik, status, 0)
+
+
+def _least_squares_cov(params: Params, model: Model, data: Data) -> Float[Array, "linear linear"]:
+    """X' Gamma X / n^2 for the orthonormal regressors, with Gamma embedded in a circulant."""
+    columns, units = data.series.columns[:, :-1], data.units
+    if not model.n_linear:
+        return jnp.zeros((0, 0))
+    gamma = acvf(params, len(columns) - 1, model.period)
+    eigenvalues = 2 * jnp.fft.fft(gamma, 2 * len(columns)).real - gamma[0]
+    waves = jnp.fft.fft(columns, 2 * len(columns), axis=0)
+    inner = (waves.conj().T @ (eigenvalues[:, None] * waves)).real / len(waves) / data.nobs**2
+    return units.scale**2 * units.basis @ inner @ units.basis.T
+
+
+def direct_block(direct: Direct, block: Problem, count: Array) -> Solution:
+    """The first `count` series of a block."""
+    return map_rows(lambda row: solve_direct(direct, row), block, count)

@@ -1,0 +1,189 @@
+"""What the optimiser minimises: one class for every likelihood and sum of squares."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jarma._estimation.coordinates import Chart, Coordinates
+from jarma._estimation.prepare import Units, standardise
+from jarma._estimation.sweep import regress
+from jarma._likelihood.conditional import conditional_filter, skip_first
+from jarma._likelihood.filters import Filter, sums, trace
+from jarma._likelihood.model import Model
+from jarma._likelihood.noise import df_at, log_constant, log_kernel
+from jarma._likelihood.series import Series
+from jarma._likelihood.state import exact_filter
+from jarma.process.params import ARMA_FIELDS, Params
+
+_BARRIER_WEIGHT = 1e-5
+
+
+class Data(NamedTuple):
+    """One series, ready for an objective."""
+
+    series: Series
+    units: Units
+    nobs: Float[Array, " *lanes"]
+    held: Float[Array, "parameter *lanes"]
+    """The value of each parameter that is held, and NaN for the others."""
+    free: Bool[Array, "k *lanes"]
+    """Which coordinates move."""
+    extra: Any = None
+    """For the use of a subclass."""
+
+
+class Report(NamedTuple):
+    """What a point means to the user, in the data's units."""
+
+    parameters: Float[Array, "parameter *lanes"]
+    loglik: Float[Array, " *lanes"]
+    inner_cov: Float[Array, "parameter parameter *lanes"]
+    """Covariance of the parameters that are concentrated out, given the others."""
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Minus the log of a criterion, for each observation.
+
+    Its coordinates are the ARMA part and, unless they are concentrated out, the linear
+    parameters in standard units, log sigma2 and the degrees of freedom.
+    """
+
+    model: Model
+    method: str = "ml"
+    gaps: bool = False
+    noise: str = "normal"
+    presample: str = "condition"
+    pinned: tuple[str, ...] = ()
+    """Fields of `Params` in which some entry is held."""
+    penalty: Callable[[Params], Any] | None = None
+
+    @property
+    def conditional(self) -> bool:
+        return self.method == "css"
+
+    @property
+    def skipped(self) -> int:
+        """Differences that a conditional likelihood takes as given."""
+        return self.model.ar_lags if self.conditional and self.presample == "condition" else 0
+
+    @property
+    def concentrated(self) -> bool:
+        return self.noise == "normal" and self.penalty is None and "sigma2" not in self.pinned
+
+    @property
+    def n_params(self) -> int:
+        return self.model.n_params + (self.noise == "t")
+
+    @property
+    def size(self) -> int:
+        """Number of coordinates."""
+        return self.model.n_arma if self.concentrated else self.n_params
+
+    @property
+    def coordinates(self) -> Coordinates:
+        def chart(name: str) -> Chart:
+            is_ar = name in ("ar", "sar")
+            if is_ar and self.conditional:
+                return Chart.FREE
+            if name in self.pinned:
+                return Chart.FENCED
+            if is_ar:
+                return Chart.STATIONARY
+            return Chart.MIRRORED if self.method == "ml" and self.concentrated else Chart.CLOSED
+
+        return Coordinates(self.model, tuple(map(chart, ARMA_FIELDS)))
+
+    def prepare(self, y: Array, exog: Array, held: Array) -> tuple[Data, Float[Array, " time"]]:
+        """The data of one aligned series, and the residual that starting values are fitted to."""
+        linear = slice(self.model.n_arma, self.model.n_params - 1)
+        series, residual, units = standardise(self.model, y, exog, held[linear], self.gaps)
+        series = skip_first(series, self.skipped) if self.skipped else series
+        free = (
+            jnp.isnan(held)
+            .at[linear]
+            .set(units.kept)[: self.model.n_arma if self.concentrated else None]
+        )
+        return Data(series, units, series.counted.sum().astype(float), held, free), residual
+
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> tuple[Array, Report]:
+        arma = self.coordinates.coefficients(x, data.held)
+        evaluate = self._concentrated if self.concentrated else self._full
+        total, report = evaluate(x, arma, data, steps)
+        if Chart.FENCED in self.coordinates.charts:
+            total += _BARRIER_WEIGHT * self.coordinates.barrier(arma)
+        return total / data.nobs, report
+
+    def _filter(self, arma: Array, series: Series) -> Filter:
+        choice = conditional_filter if self.conditional else exact_filter
+        return choice(self.model.arma(arma), self.model, series)
+
+    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> tuple[Array, Report]:
+        """The mean and beta by generalised least squares, and sigma2 in closed form."""
+        units, nobs = data.units, data.nobs
+        products, log_det = sums(self._filter(arma, data.series), steps)
+        slopes, squares, inverse = regress(products)
+        sigma2 = squares / nobs * units.scale**2
+        misfit = nobs * jnp.log(squares / nobs) / 2
+        loglik = concentrated_loglik(misfit + log_det / 2, data)
+
+        linear_cov = (units.basis[:, :, None] * inverse).sum(1)
+        linear_cov = sigma2 * (linear_cov[:, None] * units.basis).sum(2)
+        inner_cov = jnp.zeros((self.n_params, self.n_params, *nobs.shape))
+        inner_cov = inner_cov.at[len(arma) : -1, len(arma) : -1].set(linear_cov)
+        inner_cov = inner_cov.at[-1, -1].set(2 * sigma2**2 / nobs)
+        parameters = jnp.concatenate([arma, _linear(slopes, units), sigma2[None]])
+        weight = 0 if self.method == "uls" else 0.5  # Zero still passes a NaN on.
+        return misfit + weight * log_det, Report(parameters, loglik, inner_cov)
+
+    def _full(self, x: Array, arma: Array, data: Data, steps: Any) -> tuple[Array, Report]:
+        """Every parameter is a coordinate."""
+        model, units, nobs, held = self.model, data.units, data.nobs, data.held
+        last = model.n_params - 1
+        slopes = x[model.n_arma : last]
+        variance = jnp.where(
+            data.free[last], jnp.exp(x[last]), jnp.nan_to_num(held[last]) / units.scale**2
+        )
+        df = jnp.where(data.free[last + 1 :], df_at(x[last + 1 :]), held[last + 1 :])
+        columns = data.series.columns
+        error = columns[:, -1:] - (columns[:, :-1] * slopes).sum(1, keepdims=True)
+        filter_ = self._filter(arma, data.series._replace(columns=error))
+        if self.noise == "normal":
+            products, log_det = sums(filter_, steps)
+            kernel = -products[0, 0] / variance / 2
+        else:
+            _, output = trace(filter_, len(columns))
+            terms = log_kernel(self.noise, output.innovation[:, 0] / jnp.sqrt(variance), df.sum(0))
+            kernel, log_det = jnp.where(output.counted, terms, 0).sum(0), jnp.zeros_like(nobs)
+        misfit = -kernel + nobs * (jnp.log(variance) / 2 - log_constant(self.noise, df.sum(0)))
+        loglik = -misfit - log_det / 2 - nobs * jnp.log(units.scale)
+
+        sigma2 = variance * units.scale**2
+        parameters = jnp.concatenate([arma, _linear(slopes, units), sigma2[None], df])
+        total = misfit + (0 if self.method == "uls" else 0.5) * log_det
+        if self.penalty is not None:
+            each = jnp.vectorize(self._penalty_of, signature="(k)->()")
+            total += each(jnp.moveaxis(parameters[: last + 1], 0, -1))
+        return total, Report(parameters, loglik, jnp.zeros((self.n_params, *parameters.shape)))
+
+    def _penalty_of(self, vector: Array) -> Array:
+        assert self.penalty is not None
+        value = jnp.asarray(self.penalty(self.model.unpack(vector)), float)
+        if value.shape:
+            raise ValueError(
+                f"penalty must return one number, not an array of shape {value.shape}."
+            )
+        return value
+
+
+def _linear(slopes: Array, units: Units) -> Array:
+    return units.offset + units.scale * (units.basis * slopes).sum(1)
+
+
+def concentrated_loglik(reduced: Array, data: Data) -> Array:
+    """The log-likelihood in the data's units, from (n log(S / n) + sum of log r_t) / 2."""
+    return -reduced - data.nobs * (jnp.log(data.units.scale) + np.log(2 * np.pi * np.e) / 2)

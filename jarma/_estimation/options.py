@@ -1,0 +1,108 @@
+"""Turn the estimation arguments that `fit` and `mle` share into a recipe."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jarma._estimation.objective import Objective
+from jarma._estimation.solve import Recipe
+from jarma._estimation.starts import MOST_STARTS, default_starts
+from jarma._likelihood.model import Model
+from jarma._likelihood.noise import NOISES
+from jarma.process.params import ARMA_FIELDS, Params, is_traced, whole_number
+
+ITERATIVE = ("ml", "css", "uls")
+
+
+def one_of(value: Any, choices: Sequence[str], name: str) -> str:
+    """`value`, or an error that lists the choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def parameter_names(model: Model, noise: str, regressors: Sequence[str] | None = None) -> list[str]:
+    """Names of the reported parameters."""
+    names = [*model.names(regressors), *["df"] * (noise == "t")]
+    if clash := {name for name in names if names.count(name) > 1}:
+        raise ValueError(f"Two parameters are called {clash.pop()!r}. Rename the regressor.")
+    return names
+
+
+def position(name: str, names: Sequence[str]) -> int:
+    """Where a parameter is. The constant answers to both `mean` and `drift`."""
+    other = {"mean": "drift", "drift": "mean"}.get(name)
+    for candidate in (name, other):
+        if candidate in names:
+            return names.index(candidate)
+    raise ValueError(f"The model has no parameter {name!r}; it has {', '.join(names)}.")
+
+
+def held_values(fixed: Mapping[str, Any] | None, names: Sequence[str]) -> dict[int, Any]:
+    """The value of each held parameter, by position."""
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise TypeError(f"fixed must map names to values, as in fixed={{{names[0]!r}: 0.5}}.")
+    held = {position(name, names): value for name, value in (fixed or {}).items()}
+    for at, value in held.items():
+        least = {"sigma2": 0, "df": 2}.get(names[at], -np.inf)
+        if not is_traced(value) and not np.all(np.isfinite(value) & (np.asarray(value) > least)):
+            bound = f" above {least}" if np.isfinite(least) else ""
+            raise ValueError(f"fixed[{names[at]!r}] must be a finite number{bound}, not {value!r}.")
+    return held
+
+
+def make_objective(
+    model: Model,
+    method: str,
+    noise: str,
+    presample: str,
+    held: Sequence[int] = (),
+    penalty: Callable[[Params], Any] | None = None,
+) -> Objective:
+    """The objective for gap-free series. Other noise than normal has a conditional likelihood."""
+    one_of(noise, NOISES, "noise")
+    one_of(presample, ("condition", "mean"), "presample")
+    if noise != "normal":
+        if method not in ("ml", "css"):
+            raise ValueError(f"method={method!r} cannot serve noise={noise!r}. Use method='ml'.")
+        method = "css"
+    if presample != "condition" and method != "css":
+        raise ValueError("presample applies to conditional likelihoods only: pass method='css'.")
+    if penalty is not None and not callable(penalty):
+        raise TypeError("penalty must be a function from Params to a number.")
+    where = model.slices()
+    fields = (*ARMA_FIELDS, "sigma2")
+    pinned = tuple(k for k in fields if any(where[k].start <= at < where[k].stop for at in held))
+    return Objective(model, method, False, noise, presample, pinned, penalty)
+
+
+def make_recipe(objective: Objective, starts: int | None, given: int, optimizer: Any) -> Recipe:
+    """`starts` counts every local search, the `given` ones included."""
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError("optimizer must be an optax transformation, such as optax.lbfgs().")
+    if starts is None:
+        count = 0 if given else default_starts(objective.model)
+    elif whole_number(starts, "starts", 1) > MOST_STARTS:
+        raise ValueError(f"starts = {starts} is over the limit of {MOST_STARTS}.")
+    else:
+        count = max(starts - given, 0)
+    return Recipe(objective, count, prune=starts is None, optimizer=optimizer)
+
+
+def iteration_limit(max_iter: int | None, optimizer: Any) -> int:
+    """First-order optimisers take many more steps than Newton's method."""
+    if max_iter is None:
+        return 200 if optimizer is None else 5000
+    return whole_number(max_iter, "max_iter")
+
+
+def start_coefficients(start: Params, model: Model) -> list[Any]:
+    """The ARMA fields of a user's start, checked against the model."""
+    if not isinstance(start, Params):
+        raise TypeError(f"start must be a jarma.Params, not {type(start).__name__}.")
+    parts = [getattr(start, name) for name in ARMA_FIELDS]
+    for name, part, size in zip(ARMA_FIELDS, parts, model.arma_sizes, strict=True):
+        if part.shape[-1] != size:
+            raise ValueError(f"start.{name} has {part.shape[-1]} entries, but {model} has {size}.")
+    return parts

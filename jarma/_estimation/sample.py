@@ -1,0 +1,89 @@
+"""Sample moments and Hannan-Rissanen regressions on a centred series padded with zeros."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jarma._estimation.sweep import Regression, regress
+from jarma._likelihood.model import Model
+from jarma.process.polynomial import monic, pad
+from jarma.process.recursions import levinson
+
+
+def _fft_size(least: int) -> int:
+    unit = 1 << max(least.bit_length() - 3, 0)
+    return -(-least // unit) * unit
+
+
+def autocovariances(x: Any, n: Any, max_lag: int) -> Any:
+    """sum(x_t x_(t+h)) / n for h = 0..max_lag, along the last axis of a JAX or NumPy array."""
+    xp, size = x.__array_namespace__(), _fft_size(x.shape[-1] + max_lag)
+    spectrum = xp.fft.rfft(x, size)
+    return xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., : max_lag + 1] / n
+
+
+def centre(y: Any) -> tuple[Any, Any]:
+    """Deviations from the mean along the last axis, zero where missing, and where it is not."""
+    xp = y.__array_namespace__()
+    seen = ~xp.isnan(y)
+    count = xp.maximum(seen.sum(-1, keepdims=True), 1)
+    for _ in range(2):  # The second pass leaves a constant series at exactly zero.
+        y = xp.where(seen, y, 0)
+        y = y - y.sum(-1, keepdims=True) / count
+    return xp.where(seen, y, 0), seen
+
+
+def sample_acvf(y: Any, max_lag: int) -> Any:
+    """Autocovariances about the mean. With gaps the divisor is the lag plus the pairs seen, as in R."""
+    xp, (x, seen) = y.__array_namespace__(), centre(y)
+    pairs = xp.round(autocovariances(seen.astype(float), 1, max_lag))
+    return autocovariances(x, xp.where(pairs > 0, pairs + np.arange(max_lag + 1), np.nan), max_lag)
+
+
+def longest_order(model: Model) -> int:
+    """The default order of the long autoregression, for series that are long enough."""
+    return 20 + model.ar_lags + 2 * model.ma_lags
+
+
+def long_order(model: Model, n: Any) -> Array:
+    """The default order of the long autoregression."""
+    return jnp.minimum(longest_order(model), jnp.maximum(n // 4, model.p + model.q))
+
+
+def lag_pattern(model: Model) -> tuple[list[int], list[int], list[int]]:
+    """The lags in the expanded AR and MA polynomials, and where ar, ma, sar, sma are in them."""
+
+    def expand(plain: int, seasonal: int) -> list[int]:
+        lags = {i + j * model.period for i in range(plain + 1) for j in range(seasonal + 1)}
+        return sorted(lags - {0})
+
+    ar, ma = expand(model.p, model.P), expand(model.q, model.Q)
+    strides = (1, 1, model.period, model.period)
+    blocks = zip(model.arma_sizes, strides, [(ar, 0), (ma, len(ar))] * 2, strict=True)
+    main = [at + lags.index((j + 1) * s) for size, s, (lags, at) in blocks for j in range(size)]
+    return ar, ma, main
+
+
+def hannan_rissanen_regression(
+    model: Model, x: Float[Array, " time"], gamma: Array, order: Any, first: Any, n: Any
+) -> Regression:
+    """Regress x_t on its lags and on lagged residuals of a long AR, for t in first..n-1.
+
+    The long AR has `order` at most len(gamma) - 1. Products of a plain and a seasonal term get
+    coefficients of their own; only those of `model` are returned.
+    """
+    ar_lags, ma_lags, main = lag_pattern(model)
+    noise = x
+    if ma_lags:
+        size = _fft_size(len(x) + len(gamma))
+        whitening = jnp.fft.rfft(monic(-levinson(gamma, order).ar), size)
+        noise = jnp.fft.irfft(jnp.fft.rfft(x, size) * whitening, size)[: len(x)]
+    lagged = [(x, lag) for lag in ar_lags] + [(noise, lag) for lag in ma_lags] + [(x, 0)]
+    time = np.arange(len(x))
+    rows = jnp.stack([pad(series, lag, 0)[: len(x)] for series, lag in lagged])
+    rows = jnp.where((time >= first) & (time < n), rows, 0)
+    coefficients, residual, inverse = regress(rows @ rows.T)
+    picks = np.array(main, int)
+    return Regression(coefficients[picks], residual, inverse[picks][:, picks])

@@ -1,0 +1,116 @@
+"""What a finished search means: its status, estimates and covariance."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jarma._estimation.coordinates import Chart
+from jarma._estimation.newton import FLAT, SETTLED, Search
+from jarma._estimation.objective import Data, Objective
+from jarma._estimation.status import Status, has_estimate
+from jarma._likelihood.noise import DF_RANGE
+from jarma.process.params import ARMA_FIELDS
+from jarma.process.polynomial import AR_SIGN, is_stable
+
+
+class Solution(NamedTuple):
+    """The estimates of one series, or of many along a first axis."""
+
+    parameters: Float[Array, "*series parameter"]
+    cov: Float[Array, "*series parameter parameter"]
+    loglik: Float[Array, " *series"]
+    status: Int[Array, " *series"]
+    iterations: Int[Array, " *series"]
+    nobs: Int[Array, " *series"]
+    dropped: Bool[Array, "*series parameter"]
+    """Linear terms left out because their column is zero or collinear."""
+
+
+def _near_circle(objective: Objective, parameters: Array, nobs: Array) -> dict[str, Array]:
+    """For each factor, whether a root is nearer the unit circle than the data can resolve."""
+    arma, radius = objective.model.arma(parameters), 1 - 0.05 / jnp.maximum(nobs, 50)
+    return {name: ~is_stable(sign * getattr(arma, name), radius) for name, sign in AR_SIGN.items()}
+
+
+def conclude(
+    objective: Objective, search: Search, data: Data, fault: Array, max_iter: Any
+) -> Solution:
+    """Read off the solution of one series."""
+    best, plan, nobs = search.best, search.plan, data.nobs
+    assert best.details is not None
+    _, (parameters, loglik, inner_cov), jacobian = best.details
+    where = objective.model.slices()
+
+    # Where a chart's own limit holds an estimate, the Hessian says nothing about its spread.
+    near = _near_circle(objective, parameters, nobs)
+    at_limit = jnp.zeros(len(parameters), bool)
+    unit_root = objective.coordinates.at_edge(best.x, nobs)
+    for name, chart in zip(ARMA_FIELDS, objective.coordinates.charts, strict=True):
+        if name in ("ar", "sar"):
+            unit_root |= near[name] & (chart is Chart.FENCED)
+        elif chart is not Chart.MIRRORED:
+            at_limit = at_limit.at[where[name]].set(near[name])
+    if objective.noise == "t":
+        df = parameters[-1]
+        at_limit = at_limit.at[-1].set((df < DF_RANGE[0] * 1.001) | (df > DF_RANGE[1] * 0.99))
+    at_limit &= jnp.isnan(data.held)
+
+    flat, settled = plan.least_curvature * nobs < FLAT, plan.remaining * nobs < SETTLED
+    outcomes = {
+        Status.NO_SOLUTION: ~jnp.isfinite(best.value),
+        Status.MAX_ITER: ~settled & (search.evaluations > max_iter),
+        Status.STALLED: ~settled,
+        Status.UNIT_ROOT: unit_root,
+        Status.SINGULAR: flat,
+        Status.BOUNDARY: near["ma"] | near["sma"] | at_limit.any(),
+    }
+    status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
+
+    # The last Newton step is too small to need an evaluation, but it squares the error.
+    last_step = jnp.where(status == Status.CONVERGED, jax.lax.stop_gradient(plan.step), 0)
+    parameters = parameters + (last_step[:, None] * jacobian).sum(0)
+    spread = (plan.inverse[:, :, None] * jacobian).sum(1)
+    cov = (jacobian[:, :, None] * spread[:, None]).sum(0) / nobs + inner_cov
+    cov = jnp.where(flat | at_limit | at_limit[:, None], np.nan, (cov + cov.T) / 2)
+    iterations = jnp.maximum(search.evaluations - 1, 0)
+    return finish(objective, data, parameters, cov, loglik, status, iterations)
+
+
+def first_that_holds(conditions: dict[Status, Any]) -> Int[Array, ""]:
+    """The first status whose condition is true, or CONVERGED."""
+    status = jnp.asarray(int(Status.CONVERGED))
+    for candidate, holds in reversed(conditions.items()):
+        status = jnp.where(holds, int(candidate), status)
+    return status
+
+
+def finish(
+    objective: Objective,
+    data: Data,
+    parameters: Array,
+    cov: Array,
+    loglik: Array,
+    status: Array,
+    iterations: Any,
+) -> Solution:
+    """Blank out whatever `status` says is not there."""
+    model, held = objective.model, ~jnp.isnan(data.held)
+    margins = (model.n_arma, len(parameters) - model.n_arma - model.n_linear)
+    dropped = jnp.pad(~data.units.kept, margins) & ~held
+    degenerate, usable = status == Status.DEGENERATE, has_estimate(status)
+    parameters = jnp.where(degenerate, jnp.pad(data.units.offset, margins), parameters)
+    parameters = jnp.where(held, data.held, parameters)
+    constant = held | dropped
+    cov = jnp.where(constant | constant[:, None], 0, jnp.where(degenerate, np.nan, cov))
+    return Solution(
+        parameters=jnp.where(usable, parameters, np.nan),
+        cov=jnp.where(usable, cov, np.nan),
+        loglik=jnp.where(usable & ~degenerate, loglik, np.nan),
+        status=status,
+        iterations=jnp.asarray(iterations, int),
+        nobs=data.nobs.astype(int),
+        dropped=dropped & usable,
+    )

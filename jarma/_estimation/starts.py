@@ -1,0 +1,69 @@
+"""Starting values for one series: Hannan-Rissanen, then the best of a screened table."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jarma._estimation import sample
+from jarma._estimation.candidates import CELL, Table, candidate_table, table_lags
+from jarma._likelihood.model import Model
+
+HOPELESS = 10.0
+"""The default policy skips a start whose Whittle log-likelihood is this far below the best."""
+MOST_STARTS = 64
+
+
+def default_starts(model: Model) -> int:
+    """The most local searches that the default policy makes."""
+    if not (model.q or model.Q or (model.p and model.P)):
+        return 1  # An autoregression is close to a linear regression, with one maximum.
+    mixed = (model.p and model.q) or (model.P and model.Q)
+    return (6 if model.n_arma > 2 else 4) if mixed else 3
+
+
+def table_for(model: Model, starts: int) -> Table | None:
+    """The table that `propose` needs for this many starts."""
+    if starts < 2 or not model.n_arma:
+        return None
+    return candidate_table(model.arma_sizes, model.period, table_lags(model), model.n_arma <= 2)
+
+
+def propose(
+    model: Model, x: Float[Array, " time"], n: Array, count: int, table: Table | None
+) -> tuple[Float[Array, "count arma"], Float[Array, " count"]]:
+    """`count` starts for the residual `x` of `n` steps, and how far each trails in the screen."""
+    longest = sample.longest_order(model)
+    lags = longest if table is None else max(longest, len(table.inverse_spectra))
+    gamma = sample.autocovariances(x, n, lags)
+    order = sample.long_order(model, n)
+    first = sample.hannan_rissanen_regression(model, x, gamma[: longest + 1], order, 0, n)
+    if table is None:
+        return first.coefficients[None], jnp.zeros(1)
+    screened, deficit = _screen(gamma, n, count - 1, table)
+    return jnp.concatenate([first.coefficients[None], screened]), jnp.pad(deficit, (1, 0))
+
+
+def _screen(gamma: Array, n: Array, count: int, table: Table) -> tuple[Array, Array]:
+    """Whittle's objective for every candidate is one matrix product."""
+    lags = len(table.inverse_spectra)
+    lag = np.arange(lags)
+    # A long series is blurred as the table was; a short one already is.
+    windowed = gamma[:lags] * jnp.where(n > lags, (1 - lag / lags) / (1 - lag / n), 1)
+    periodogram = 2 * jnp.fft.rfft(windowed, 2 * lags).real[:lags] - gamma[0]
+    periodogram = jnp.maximum(periodogram, 1e-9 * gamma[0]).astype(np.float32)
+    misfit = (periodogram @ table.inverse_spectra).reshape(CELL, -1)
+    by_cell = misfit.min(0)
+
+    def pick(crowding: Array, _: None) -> tuple[Array, Array]:
+        cell = jnp.argmin(crowding + by_cell / (by_cell + by_cell.min()))
+        taken = np.arange(len(by_cell)) == cell
+        return crowding + jnp.asarray(table.neighbours)[cell] + np.float32(
+            MOST_STARTS
+        ) * taken, cell
+
+    _, cells = lax.scan(pick, jnp.zeros_like(by_cell), length=count)
+    # With more starts than cells, a cell that comes up again gives another of its members.
+    member = (jnp.argmin(misfit[:, cells], 0) + 5 * (np.arange(count) // len(by_cell))) % CELL
+    deficit = n / 2 * jnp.log(by_cell[cells] / by_cell.min())
+    return jnp.asarray(table.coefficients)[cells, member], deficit

@@ -1,0 +1,283 @@
+"""The classical estimators as pure JAX functions of one series, for `jit`, `vmap` and `grad`.
+
+All take the leading arguments of `jarma.mle` and return the same pytree. `jarma.fit` reaches
+each of them for batches, through `method=`. The preliminary ones (Brockwell and Davis, section
+5.1) remove the mean and regressors by least squares first, and cannot serve series with gaps.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jarma._estimation.direct import Direct, solve_direct
+from jarma._estimation.objective import Objective
+from jarma._estimation.sample import autocovariances, sample_acvf
+from jarma._estimation.solve import Problem, examine
+from jarma._estimation.traced import Estimate, as_estimate, estimate, model_and_data
+from jarma._likelihood.arguments import needs_gap_filter, one_series
+from jarma._likelihood.model import Model
+from jarma._likelihood.series import align
+from jarma.process.params import Params, whole_number
+from jarma.process.polynomial import monic
+from jarma.process.recursions import innovations_algorithm, levinson
+
+__all__ = [
+    "acf",
+    "acvf",
+    "burg",
+    "css",
+    "hannan_rissanen",
+    "innovations",
+    "innovations_table",
+    "moments",
+    "pacf",
+    "uls",
+    "yule_walker",
+]
+
+Order = tuple[int, int, int]
+SeasonalOrder = tuple[int, int, int, int]
+
+
+def acvf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
+    """Sample autocovariances at lags 0..max_lag, about the mean and with divisor n.
+
+    >>> jarma.estimators.acvf([1.0, 2.0, 6.0], 1).round(3).tolist()
+    [4.667, -0.333]
+    """
+    return sample_acvf(one_series(y), whole_number(max_lag, "max_lag"))
+
+
+def acf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
+    """Sample autocorrelations at lags 0..max_lag.
+
+    >>> jarma.estimators.acf(jarma.datasets.lake_huron(), 2).round(3).tolist()
+    [1.0, 0.832, 0.61]
+    """
+    gamma = acvf(y, max_lag)
+    return gamma / gamma[0]
+
+
+def pacf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
+    """Sample partial autocorrelations at lags 0..max_lag, by Durbin-Levinson; the first is one.
+
+    >>> jarma.estimators.pacf(jarma.datasets.lake_huron(), 2).round(3).tolist()
+    [1.0, 0.832, -0.267]
+    """
+    return monic(levinson(acvf(y, max_lag), max_lag).pacf)
+
+
+def _gap_free(
+    method: str, y: Any, order: Any, seasonal: Any, exog: Any, constant: bool | None
+) -> tuple[Model, Array, Array]:
+    checked = model_and_data(y, order, seasonal, exog, constant)
+    if needs_gap_filter(y, exog, None):
+        raise ValueError(
+            f"The {method!r} estimator cannot serve a series with gaps. Use jarma.mle."
+        )
+    return checked
+
+
+def _problem(model: Model, y: Array, exog: Array) -> Problem:
+    return Problem(
+        *align(y, exog)[:2], jnp.full(model.n_params, np.nan), jnp.zeros((0, model.n_arma))
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _solve(direct: Direct, y: Array, exog: Array) -> Estimate:
+    return as_estimate(direct.model, solve_direct(direct, _problem(direct.model, y, exog)))
+
+
+def _direct(method: str, tuning: int | None, *arguments: Any) -> Estimate:
+    model, y, exog = _gap_free(method, *arguments)
+    return _solve(Direct(method, model, tuning), y, exog)
+
+
+def yule_walker(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+) -> Estimate:
+    """Solve Gamma_p ar = gamma_p for an autoregression; the covariance is sigma2 Gamma_p^-1 / n.
+
+    >>> jarma.estimators.yule_walker(jarma.datasets.lake_huron(), (2, 0, 0)).params
+    Params(ar=[ 1.0538, -0.2668], mean=579.0041, sigma2=0.492)
+    """
+    return _direct("yule-walker", None, y, order, seasonal_order, exog, constant)
+
+
+def burg(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+) -> Estimate:
+    """Fit an autoregression by minimising forward and backward errors, one lag at a time.
+
+    >>> jarma.estimators.burg(jarma.datasets.lake_huron(), (2, 0, 0)).params
+    Params(ar=[ 1.0449, -0.2456], mean=579.0041, sigma2=0.4706)
+    """
+    return _direct("burg", None, y, order, seasonal_order, exog, constant)
+
+
+def innovations(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+    *,
+    m: int | None = None,
+) -> Estimate:
+    """Take step `m` of the innovations algorithm as the psi weights, and solve for the model.
+
+    By default m is 17, or a third of a shorter series. A non-causal result has that status.
+
+    >>> jarma.estimators.innovations(jarma.datasets.lake_huron(), (1, 0, 1), m=17).params.ar.round(4)
+    Array([0.7234], dtype=float64)
+    """
+    return _direct("innovations", m, y, order, seasonal_order, exog, constant)
+
+
+def hannan_rissanen(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+    *,
+    long_order: int | None = None,
+) -> Estimate:
+    """Regress on lagged values and on lagged residuals of an AR(`long_order`).
+
+    By default that order is 20 + (p + sP) + 2 (q + sQ), or a quarter of a shorter series.
+
+    >>> y = jarma.datasets.lake_huron()
+    >>> jarma.estimators.hannan_rissanen(y, (1, 0, 1), long_order=22).params.ma.round(4)
+    Array([0.3788], dtype=float64)
+    """
+    return _direct("hannan-rissanen", long_order, y, order, seasonal_order, exog, constant)
+
+
+def moments(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+) -> Estimate:
+    """The invertible model whose autocovariances at lags 0..p + q are the sample's.
+
+    There may be none, as for an MA(1) when |rho(1)| > 1/2:
+
+    >>> status = jarma.estimators.moments(jarma.datasets.lake_huron(), (0, 0, 1)).status
+    >>> jarma.Status(int(status)).name
+    'NO_SOLUTION'
+    """
+    return _direct("moments", None, y, order, seasonal_order, exog, constant)
+
+
+def css(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+    *,
+    noise: str = "normal",
+    presample: str = "condition",
+    starts: int | None = None,
+    start: Params | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    max_iter: int | None = None,
+) -> Estimate:
+    """Conditional maximum likelihood; for normal noise, the conditional sum of squares.
+
+    `presample="condition"` takes the first p + sP differences as given, as R does, and
+    `"mean"` starts from values at the mean. Earlier noise is zero. The MA part is kept
+    invertible; the AR part may be explosive. `noise` is "normal", "t" or "gumbel".
+
+    >>> jarma.estimators.css(jarma.datasets.lake_huron(), (1, 0, 0)).params.ar.round(4)
+    Array([0.8364], dtype=float64)
+    """
+    return estimate(
+        *_gap_free("css", y, order, seasonal_order, exog, constant), method="css", noise=noise,
+        presample=presample, starts=starts, start=start, fixed=fixed, max_iter=max_iter,
+    )  # fmt: skip
+
+
+def uls(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+    *,
+    gaps: bool | None = None,
+    starts: int | None = None,
+    start: Params | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    max_iter: int | None = None,
+) -> Estimate:
+    """Unconditional least squares: minimise S = sum (x_t - xhat_t)^2 / r_(t-1); sigma2 is S / n.
+
+    >>> jarma.estimators.uls(jarma.datasets.lake_huron(), (1, 0, 0)).params.ar.round(3)
+    Array([0.846], dtype=float64)
+    """
+    return estimate(
+        *model_and_data(y, order, seasonal_order, exog, constant), method="uls", starts=starts,
+        gaps=needs_gap_filter(y, exog, gaps), start=start, fixed=fixed, max_iter=max_iter,
+    )  # fmt: skip
+
+
+class InnovationsTable(NamedTuple):
+    """Row m - 1 holds the estimates from step m; NaN beyond lag m."""
+
+    theta: Float[Array, "m lag"]
+    stderr: Float[Array, "m lag"]
+    variances: Float[Array, " m"]
+
+
+def innovations_table(
+    y: ArrayLike,
+    order: Order,
+    seasonal_order: SeasonalOrder = (0, 0, 0, 0),
+    exog: ArrayLike | None = None,
+    constant: bool | None = None,
+    *,
+    m: int = 20,
+) -> InnovationsTable:
+    """The estimates of psi_1..psi_(p+q) at steps 1..m: choose an m at which they have settled.
+
+    >>> table = jarma.estimators.innovations_table(jarma.datasets.lake_huron(), (0, 0, 2), m=17)
+    >>> table.theta[-1].round(4).tolist()
+    [1.0831, 0.7835]
+    """
+    model, values, matrix = _gap_free("innovations", y, order, seasonal_order, exog, constant)
+    return _table(Direct("innovations", model, m), values, matrix)
+
+
+@partial(jax.jit, static_argnums=0)
+def _table(direct: Direct, y: Array, exog: Array) -> InnovationsTable:
+    model, m = direct.model, direct.tuning or 1
+    data, _, fault = examine(Objective(model), _problem(model, y, exog))
+    theta, variances = innovations_algorithm(
+        autocovariances(data.series.columns[:, -1], data.nobs, m)
+    )
+    theta, step = theta[1:, : model.n_arma], np.arange(1, m + 1)
+    stderr = jnp.sqrt((1 + jnp.cumsum(theta**2, 1) - theta**2) / data.nobs)
+    valid = (fault == 0) & (step < data.nobs)
+    shown = valid[:, None] & (np.arange(model.n_arma) < step[:, None])
+    variances = jnp.where(valid, variances[1:] * data.units.scale**2, np.nan)
+    return InnovationsTable(
+        jnp.where(shown, theta, np.nan), jnp.where(shown, stderr, np.nan), variances
+    )
