@@ -1,0 +1,163 @@
+"""Forecasts and alternative covariances for a panel."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jarma._batching.filtering import Fitted, Route, States, filter_one, load, pending, state_of
+from jarma._batching.kernels import Kernel
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Block, Workers, capacity, padded
+from jarma._estimation.covariance import other_covariance
+from jarma._likelihood.model import Model
+from jarma._likelihood.predict import look_ahead, respond
+from jarma._likelihood.state import State
+
+_SHORTEST_HORIZON = 32
+
+
+def _predict_tile(model: Model, reach: int, *tile: Any) -> Any:
+    return jax.vmap(lambda v, *rest: look_ahead(model.unpack(v), model, *rest, reach))(*tile)
+
+
+def _response_tile(model: Model, reach: int, *tile: Any) -> Any:
+    def one(vector: Any, state: State, *rest: Any) -> Any:
+        _, psi, loading = respond(model.unpack(vector), model, state, *rest, reach)
+        spread, axes = jnp.linalg.eigh(state.cov)
+        return psi, loading @ (axes * jnp.sqrt(jnp.maximum(spread, 0)))
+
+    return jax.vmap(one)(*tile)
+
+
+def _delta_tile(route: Route, reach: int, *tile: Any) -> Any:
+    model = route.objective.model
+
+    def one(vector: Any, cov: Any, y: Any, exog: Any, future: Any, skip: Any) -> Any:
+        def mean(vector: Any) -> Any:
+            _, state = filter_one(route, vector, y, exog, None)
+            return respond(model.unpack(vector), model, state, future, skip, reach).mean
+
+        slope = jax.jacfwd(mean)(vector)[:, : model.n_params - 1]
+        return ((slope @ cov[: model.n_params - 1, : model.n_params - 1]) * slope).sum(1)
+
+    return jax.vmap(one)(*tile)
+
+
+def _horizon_tile(
+    future: np.ndarray, skip: np.ndarray, block: Block
+) -> tuple[int, np.ndarray, np.ndarray]:
+    """Steps to compute, and the block's regressors and skips, in a few fixed shapes."""
+    horizon, skip = future.shape[1], skip[block.rows]
+    width = int(capacity(horizon, _SHORTEST_HORIZON))
+    exog = np.zeros((block.shape[0], width, future.shape[2]))
+    exog[: len(skip), :horizon] = future[block.rows]
+    reach = width + (int(capacity(skip.max(), _SHORTEST_HORIZON)) if skip.any() else 0)
+    return reach, exog, padded(skip, block.shape[0])
+
+
+def _from_states(
+    kernel: Callable[..., Any],
+    collect: Callable[[np.ndarray, np.ndarray, Any], None],
+    fitted: Fitted,
+    source: Panel | States,
+    future: np.ndarray,
+    workers: Workers,
+) -> None:
+    """Run a kernel on the states, which are filtered block by block unless they are stored."""
+    skip = source.pending if isinstance(source, States) else pending(source)
+
+    def work(route: Route, block: Block, device: Any) -> None:
+        model = route.objective.model
+        if isinstance(source, States):
+            state = load(source, model, block)
+        else:
+            state = state_of(fitted, source, route, block, device)
+        reach, exog, skips = _horizon_tile(future, skip, block)
+        output = Kernel(kernel, model, reach)(device, fitted.tile(block), state, exog, skips)
+        collect(block.rows, skip[block.rows], [np.asarray(x)[: len(block.rows)] for x in output])
+
+    spans, gaps = (0 * skip, skip >= 0) if isinstance(source, States) else source.survey[1:]
+    fitted.visit(spans, gaps, work, workers, reach=future.shape[1])
+
+
+def predict(
+    fitted: Fitted, source: Panel | States, future: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """Means and standard errors, as (2, series, horizon). `future` is (series, horizon, k)."""
+    result = np.full((2, *future.shape[:2]), np.nan)
+
+    def collect(rows: np.ndarray, _: np.ndarray, output: Any) -> None:
+        result[:, rows] = np.stack(output)[:, :, : future.shape[1]]
+
+    _from_states(_predict_tile, collect, fitted, source, future, workers)
+    return result
+
+
+def responses(
+    fitted: Fitted, source: Panel | States, future: np.ndarray, workers: Workers
+) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """For each series with parameters, how unit shocks make its forecast errors.
+
+    These are the psi weights, which also cover its pending steps, and a (horizon, r) matrix for
+    the error in its state.
+    """
+    result, horizon = {}, future.shape[1]
+
+    def collect(rows: np.ndarray, skips: np.ndarray, output: Any) -> None:
+        for row, skip, psi, loading in zip(rows.tolist(), skips, *output, strict=True):
+            result[row] = psi[: skip + horizon], loading[:horizon]
+
+    _from_states(_response_tile, collect, fitted, source, future, workers)
+    return result
+
+
+def parameter_variance(
+    fitted: Fitted, cov: np.ndarray, panel: Panel, future: np.ndarray, workers: Workers
+) -> np.ndarray:
+    """What the error in the estimates adds to each forecast's variance, by the delta method."""
+    result, skip = np.full(future.shape[:2], np.nan), pending(panel)
+
+    def work(route: Route, block: Block, device: Any) -> None:
+        rows, (reach, exog, skips) = block.rows, _horizon_tile(future, skip, block)
+        tile = (
+            fitted.tile(block),
+            padded(cov[rows], block.shape[0]),
+            *panel.aligned(rows, block.shape),
+        )
+        variance = Kernel(_delta_tile, route, reach)(device, *tile, exog, skips)
+        result[rows] = np.asarray(variance)[: len(rows), : future.shape[1]]
+
+    fitted.visit(*panel.survey[1:], work, workers, reach=future.shape[1])
+    return result
+
+
+def _covariance_tile(route: Route, kind: str, *tile: Any) -> Any:
+    return jax.vmap(lambda *row: other_covariance(route.objective, kind, *row))(*tile)
+
+
+def covariances(
+    fitted: Fitted,
+    kind: str,
+    hessian_cov: np.ndarray,
+    estimated: np.ndarray,
+    panel: Panel,
+    workers: Workers,
+) -> np.ndarray:
+    """Another kind of covariance of the estimates."""
+    result = np.full_like(hessian_cov, np.nan)
+
+    def work(route: Route, block: Block, device: Any) -> None:
+        rows = block.rows
+        known = (
+            padded(x[rows], block.shape[0]) for x in (fitted.parameters, hessian_cov, estimated)
+        )
+        cov = Kernel(_covariance_tile, route, kind)(
+            device, *panel.aligned(rows, block.shape), *known
+        )
+        result[rows] = np.asarray(cov)[: len(rows)]
+
+    fitted.visit(*panel.survey[1:], work, workers)
+    return result

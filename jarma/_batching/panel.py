@@ -1,0 +1,174 @@
+"""Series of any lengths, stored end to end."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from jarma._estimation.boxcox import transform
+
+
+class Survey(NamedTuple):
+    """Where each series is observed."""
+
+    first: np.ndarray
+    span: np.ndarray
+    """Steps from the first observed value to the last; 0 if there is none."""
+    gaps: np.ndarray
+
+
+def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """starts[0] + (0..lengths[0]-1), then the same for the next, and so on."""
+    ends = np.cumsum(lengths)
+    return np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`values` is flat, in any real type, and may be memory-mapped."""
+
+    values: np.ndarray
+    lengths: np.ndarray
+    exog: np.ndarray
+    """A row for each value, or for each time step if `shared`."""
+    shared: bool = False
+    power: np.ndarray | None = None
+    """Each series' Box-Cox power, applied as windows are read; NaN for none."""
+
+    @classmethod
+    def plain(cls, values: np.ndarray, lengths: np.ndarray) -> "Panel":
+        """A panel with no regressors."""
+        return cls(values, lengths, np.empty((len(values), 0)))
+
+    def __len__(self) -> int:
+        return len(self.lengths)
+
+    @cached_property
+    def offsets(self) -> np.ndarray:
+        return np.cumsum(self.lengths) - self.lengths
+
+    def _exog_offsets(self, rows: np.ndarray) -> np.ndarray:
+        return np.zeros(len(rows), int) if self.shared else self.offsets[rows]
+
+    def chunks(self, size: int = 1 << 20) -> Iterator[slice]:
+        """Runs of series that hold about `size` values each."""
+        cuts = np.flatnonzero(np.diff(self.offsets // size)) + 1
+        return map(slice, [0, *cuts], [*cuts, len(self)])
+
+    @cached_property
+    def survey(self) -> Survey:
+        first, span, gaps = np.zeros(len(self), int), self.lengths.copy(), np.zeros(len(self), bool)
+        shared_missing = np.isnan(self.exog).any(1) if self.shared else None
+        for chunk in self.chunks():
+            lengths, begin = self.lengths[chunk], self.offsets[chunk.start]
+            flat = slice(begin, begin + lengths.sum())
+            missing = np.isnan(self.values[flat])
+            if shared_missing is not None:
+                missing |= np.tile(shared_missing, len(lengths))
+            elif self.exog.size:
+                missing |= np.isnan(self.exog[flat]).any(1)
+            if missing.any():
+                present, starts = (
+                    np.append(np.flatnonzero(~missing), 0),
+                    self.offsets[chunk] - begin,
+                )
+                low, high = np.searchsorted(present[:-1], [starts, starts + lengths])
+                first[chunk] = np.where(high > low, present[low] - starts, 0)
+                span[chunk] = np.where(high > low, present[high - 1] - present[low] + 1, 0)
+                gaps[chunk] = span[chunk] > high - low
+        return Survey(first, span, gaps)
+
+    def window(
+        self, rows: np.ndarray, first: np.ndarray, count: np.ndarray, shape: tuple[int, int]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """`count` steps from `first` of each row, as float64 (series, time) and its regressors.
+
+        The rest of `shape` is missing, and so are steps before the start of a series.
+        """
+        y, exog = np.full(shape, np.nan), np.zeros((*shape, self.exog.shape[1]))
+        width = count.max(initial=0)
+        if width and len(self.values):
+            time = np.arange(width)
+            inside = (time < count[:, None]) & (time >= -first[:, None])
+            picked = self.values.take((self.offsets[rows] + first)[:, None] + time, mode="clip")
+            np.copyto(y[: len(rows), :width], picked, where=inside)
+            if exog.size:
+                at = (self._exog_offsets(rows) + first)[:, None] + time
+                picked = self.exog.take(at, axis=0, mode="clip")
+                np.copyto(exog[: len(rows), :width], picked, where=inside[..., None])
+        if self.power is not None:
+            y[: len(rows), :width] = box_cox(y[: len(rows), :width], self.power[rows, None])
+        return y, exog
+
+    def aligned(self, rows: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+        """The observed stretch of each row, starting at time zero."""
+        return self.window(rows, self.survey.first[rows], self.survey.span[rows], shape)
+
+    def transformed(self, power: np.ndarray) -> "Panel":
+        """The same panel, read through the Box-Cox transformation."""
+        if np.isnan(power).all():
+            return self
+        return replace(self, power=power)
+
+    def observed(self) -> "Panel":
+        """A copy of each series' observed stretch, in float64 and with its power applied."""
+        cut = self.select(np.arange(len(self)), self.survey.span, self.survey.first)
+        values = cut.values.astype(float)
+        values = values if cut.power is None else box_cox(values, np.repeat(cut.power, cut.lengths))
+        return Panel(values, cut.lengths, cut.exog)
+
+    def differenced(self, lags: np.ndarray) -> "Panel":
+        """Each series and its regressors less themselves `lags` steps earlier; 0 leaves them be."""
+        rows, lengths = np.arange(len(self)), np.maximum(self.lengths - lags, 0)
+        late, early = self.select(rows, lengths, lags), self.select(rows, lengths)
+        used = np.repeat(lags > 0, lengths)
+        with np.errstate(invalid="ignore"):
+            values = late.values.astype(float) - np.where(used, early.values, 0)
+            return Panel(values, lengths, late.exog - np.where(used[:, None], early.exog, 0))
+
+    def each(self, reduction: np.ufunc, flat: np.ndarray, empty: float) -> np.ndarray:
+        """Reduce an array laid out like `values`, series by series."""
+        result, filled = np.full(len(self), empty), self.lengths > 0
+        if filled.any():
+            result[filled] = reduction.reduceat(flat, self.offsets[filled])
+        return result
+
+    def select(
+        self, rows: np.ndarray, lengths: np.ndarray | None = None, first: np.ndarray | int = 0
+    ) -> "Panel":
+        """A copy of some rows, which may repeat; `first` and `lengths` cut them."""
+        lengths = self.lengths[rows] if lengths is None else lengths
+        values = np.asarray(self.values[runs(self.offsets[rows] + first, lengths)])
+        exog = self.exog[runs(self._exog_offsets(rows) + first, lengths)]
+        return Panel(values, lengths, exog, power=None if self.power is None else self.power[rows])
+
+
+def box_cox(values: np.ndarray, power: np.ndarray) -> np.ndarray:
+    """Transform where `power` is not NaN; a value that is not positive becomes missing."""
+    logs = np.log(np.where(values > 0, values, np.nan), dtype=float)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.where(np.isnan(power), values, transform(logs, power))
+
+
+def join(parts: Sequence[np.ndarray], lengths: Sequence[np.ndarray]) -> np.ndarray:
+    """Join flat arrays series by series: each series' piece of one, then of the next."""
+    if len(parts) == 1:
+        return parts[0]
+    total = np.sum(lengths, axis=0)
+    joined, at = np.empty((total.sum(), *parts[0].shape[1:])), np.cumsum(total) - total
+    for part, sizes in zip(parts, lengths, strict=True):
+        joined[runs(at, sizes)] = part
+        at = at + sizes
+    return joined
+
+
+def join_panels(panels: Sequence[Panel]) -> Panel:
+    """Each series followed by its continuations."""
+    if len(panels) == 1:
+        return panels[0]
+    whole = [panel.select(np.arange(len(panel))) if panel.shared else panel for panel in panels]
+    lengths = [panel.lengths for panel in whole]
+    values, exog = join([p.values for p in whole], lengths), join([p.exog for p in whole], lengths)
+    return Panel(values, np.sum(lengths, axis=0), exog)

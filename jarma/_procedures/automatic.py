@@ -1,0 +1,152 @@
+"""Choose and fit an order for every series."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Workers, progress_bar
+from jarma._estimation.objective import Objective
+from jarma._estimation.options import one_of
+from jarma._estimation.solve import Recipe
+from jarma._estimation.status import Status, is_converged
+from jarma._likelihood.model import Model
+from jarma._procedures import power
+from jarma._procedures.differencing import choose_differences
+from jarma._procedures.masked import MAX_ITER, Jobs, Workbench, held_for
+from jarma._procedures.outcome import CRITERIA, Outcome
+from jarma._procedures.stepwise import Candidates, Stepwise
+
+_VALUES_AT_ONCE = 1 << 18
+
+
+@dataclass(frozen=True)
+class AutoOrder:
+    """The arguments of `auto`. Results are laid out as in `model`, which nests every candidate."""
+
+    model: Model
+    """Its orders are the upper bounds."""
+    least: tuple[int, ...]
+    """Lower bounds on p, d, q, P, D, Q."""
+    constant: bool | None
+    criterion: str
+    boxcox: float | str | None
+
+    def __post_init__(self) -> None:
+        one_of(self.criterion, CRITERIA, "criterion")
+
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.model)
+
+    def _powers(self, panel: Panel, workers: Workers) -> power.Powers:
+        if not isinstance(self.boxcox, str):
+            return power.given_powers(len(panel), self.boxcox)
+        # The power is needed before the order, so it is estimated under the airline model.
+        found = [np.zeros(len(panel)), np.full(len(panel), np.nan), np.zeros(len(panel), int)]
+        seasons = (panel.survey.span > 3 * self.model.period) & (self.model.period > 1)
+        for seasonal in np.unique(seasons).astype(int).tolist():
+            rows, period = np.flatnonzero(seasons == seasonal), self.model.period * seasonal
+            model = Model(
+                0, 1, 1, 0, seasonal, seasonal, period, not seasonal, self.model.regressors
+            )
+            held = np.full((len(rows), model.n_params), np.nan)
+            part = power.estimate_powers(
+                panel.select(rows), Recipe(Objective(model)), held, MAX_ITER, workers
+            )
+            found[0][rows], found[1][rows] = part.value, part.stderr
+        return power.Powers(*found)
+
+    def _bounds(self, differences: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds on p, q, P, Q and the constant. No term may reach back over a third of the data."""
+        p, _, q, P, _, Q = self.least
+        least = np.tile([p, q, P, Q, self.constant is True], (len(counts), 1))
+        strides = np.array([1, 1, *[max(self.model.period, 1)] * 2])
+        orders = np.minimum(self.model.arma_sizes, counts[:, None] // (3 * strides))
+        if self.model.P or self.model.Q:
+            orders[:, :2] = np.minimum(orders[:, :2], self.model.period - 1)
+        constant = (differences < 2) & (self.constant is not False)
+        return least, np.maximum(least, np.column_stack([orders, constant]))
+
+    def _select(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
+        model = self.model
+        counts = panel.each(np.add, ~np.isnan(panel.values + panel.exog.sum(1)) * 1, 0)
+        d, D = choose_differences(
+            panel, model.period, (self.least[1], model.d), (self.least[4], model.D), workers
+        )
+        bench = Workbench.of(model, panel, d, D)
+        least, most = self._bounds(d + D, counts)
+        stepwise = Stepwise(bench, least, most, self.criterion, workers)
+        stepwise.search(last=d + D == 0)
+
+        fallback = np.isposinf(stepwise.score)
+        terms = np.where(fallback[:, None], least, stepwise.terms)
+        terms[fallback & (d + D == 0), 4] = most[fallback & (d + D == 0), 4]
+        held = held_for(model, terms)
+        lone = (counts == 1) & (terms[:, 4] == 1) & (d + D == 0)  # One value is its own mean.
+        held[lone, model.n_arma] = panel.each(np.fmax, panel.values, np.nan)[lone]
+        outcome = self._finish(bench, terms, np.stack([d, D], 1), held, stepwise.arma, workers)
+        outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
+        return outcome, Candidates.join(stepwise.tried)
+
+    def _finish(
+        self,
+        bench: Workbench,
+        terms: np.ndarray,
+        differences: np.ndarray,
+        held: np.ndarray,
+        arma: np.ndarray,
+        workers: Workers,
+    ) -> Outcome:
+        solution = bench.fit(Jobs(np.arange(len(terms)), terms, arma[:, None]), held, workers)
+        orders = np.column_stack([terms, differences])[:, [0, 5, 1, 2, 6, 3]].astype(np.int8)
+        return Outcome.of(solution, held, self.model)._replace(orders=orders)
+
+    def select(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
+        """The chosen fits, and the candidates that they beat."""
+        quiet, outcomes, tables = replace(workers, progress=False), [], []
+        powers = self._powers(panel, quiet)
+        with progress_bar(workers.progress, len(panel), "Selecting") as advance:
+            for chunk in panel.chunks(_VALUES_AT_ONCE):
+                rows = np.arange(chunk.start, chunk.stop)
+                outcome, tried = self._select(
+                    panel.transformed(powers.value).select(rows).observed(), quiet
+                )
+                outcomes.append(outcome)
+                tables.append(tried._replace(rows=tried.rows + chunk.start))
+                advance(chunk.stop)
+        plain, tried = (
+            Outcome(*map(np.concatenate, zip(*outcomes, strict=True))),
+            Candidates.join(tables),
+        )
+        outcome = power.in_data_units(
+            plain, self.objective, panel, powers, self.boxcox == "estimate", quiet
+        )
+        jacobian = np.nan_to_num(outcome.loglik - plain.loglik)[tried.rows]
+        return outcome, tried._replace(
+            loglik=tried.loglik + jacobian, score=tried.score - 2 * jacobian
+        )
+
+    def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:
+        """Keep each series' order and power, and estimate again from the previous estimates."""
+        powers = power.Powers(previous.power, previous.power_stderr, 0 * previous.status)
+        orders, n_arma = previous.orders.astype(int), self.model.n_arma
+        terms = np.column_stack([orders[:, [0, 2, 3, 5]], previous.held[:, n_arma] != 0])
+        bench = Workbench.of(
+            self.model, panel.transformed(powers.value).observed(), orders[:, 1], orders[:, 4]
+        )
+        arma = np.nan_to_num(previous.parameters[:, :n_arma])
+        outcome = self._finish(
+            bench, terms, orders[:, [1, 4]], held_for(self.model, terms), arma, workers
+        )
+        return power.in_data_units(
+            outcome, self.objective, panel, powers, self.boxcox == "estimate", workers
+        )
+
+    def own_model(self, outcome: Outcome, row: int) -> Model:
+        """The model that was chosen for one series."""
+        p, d, q, P, D, Q = outcome.orders[row].tolist()
+        constant = bool(outcome.held[row, self.model.n_arma] != 0)
+        return Model.from_orders(
+            (p, d, q), (P, D, Q, self.model.period), constant, self.model.regressors
+        )

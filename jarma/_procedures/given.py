@@ -1,0 +1,153 @@
+"""Fit one model to every series, by any method."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.fitting import Task, direct_panel
+from jarma._batching.forecasting import covariances
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Workers
+from jarma._estimation import options
+from jarma._estimation.covariance import COVARIANCES
+from jarma._estimation.direct import Direct, tuning_of
+from jarma._estimation.objective import Objective
+from jarma._estimation.preliminary import ESTIMATORS
+from jarma._estimation.solution import Solution
+from jarma._estimation.solve import Recipe
+from jarma._likelihood.model import Model
+from jarma._procedures import power
+from jarma._procedures.outcome import Outcome
+
+METHODS = (*options.ITERATIVE, *ESTIMATORS)
+
+
+@dataclass(frozen=True)
+class GivenOrder:
+    """The arguments of `fit` that are the same for every series, checked."""
+
+    model: Model
+    method: str = "ml"
+    noise: str = "normal"
+    presample: str = "condition"
+    held: tuple[int, ...] = ()
+    """Positions of the held parameters."""
+    covariance: str | None = None
+    boxcox: float | str | None = None
+    starts: int | None = None
+    start_method: str | None = None
+    max_iter: int | None = None
+    m: int | None = None
+    long_order: int | None = None
+    penalty: Any = None
+    optimizer: Any = None
+
+    def __post_init__(self) -> None:
+        options.one_of(self.method, METHODS, "method")
+        if self.start_method is not None:
+            options.one_of(self.start_method, [m for m in METHODS if m != "ml"], "start")
+        self._recipe(0)
+        options.iteration_limit(self.max_iter, None)
+        self._direct()
+        if self.method in ESTIMATORS:
+            unused = {"fixed": self.held or None, "start": self.start_method}
+            unused |= {k: getattr(self, k) for k in ("starts", "max_iter", "penalty", "optimizer")}
+            unused["boxcox='estimate'"] = self.boxcox == "estimate" or None
+            for name in (name for name, value in unused.items() if value is not None):
+                raise ValueError(
+                    f"method={self.method!r} optimises nothing, so it cannot serve {name}. Use method='ml'."
+                )
+        if self.covariance is not None:
+            self._check_covariance(options.one_of(self.covariance, COVARIANCES, "covariance"))
+        if self.boxcox == "estimate" and (
+            self.penalty
+            or self.method == "uls"
+            or max(self.held, default=-1) in range(self.model.n_arma, self.model.n_params)
+        ):
+            raise ValueError(
+                "boxcox='estimate' needs a plain likelihood in which the mean, beta and sigma2 are "
+                "free, since their units depend on the power. Give the power instead."
+            )
+
+    def _check_covariance(self, kind: str) -> None:
+        if self.method in ESTIMATORS:
+            served: tuple[str, ...] = ("asymptotic",)
+        elif self.penalty is not None:
+            served = ("hessian",)
+        elif self.method == "uls":
+            served = ("hessian", "asymptotic")
+        else:
+            served = COVARIANCES if self.noise == "normal" else COVARIANCES[:3]
+        if kind not in served:
+            raise ValueError(
+                f"With this method, noise and penalty, covariance can be {' or '.join(map(repr, served))}, not {kind!r}."
+            )
+
+    @property
+    def objective(self) -> Objective:
+        return options.make_objective(
+            self.model, self.method, self.noise, self.presample, self.held, self.penalty
+        )
+
+    @property
+    def covariance_used(self) -> str:
+        return self.covariance or ("asymptotic" if self.method in ESTIMATORS else "hessian")
+
+    def _recipe(self, given: int) -> Recipe:
+        return options.make_recipe(self.objective, self.starts, given, self.optimizer)
+
+    def _direct(self) -> Direct | None:
+        """The preliminary estimator that gives the result or the start, if one does."""
+        method = self.start_method or self.method
+        tuning = tuning_of(method, m=self.m, long_order=self.long_order)
+        return Direct(method, self.model, tuning) if method in ESTIMATORS else None
+
+    def _first_guess(self, panel: Panel, held: np.ndarray, workers: Workers) -> np.ndarray:
+        if self.start_method is None:
+            return np.zeros((len(panel), 0, self.model.n_arma))
+        if direct := self._direct():
+            rough = direct_panel(panel, direct, workers)
+        else:
+            held_here = tuple(at for at in self.held if at < self.model.n_params)
+            first = GivenOrder(self.model, self.start_method, held=held_here, starts=1)
+            rough = first.solve(panel, held[:, : self.model.n_params], None, workers)
+        return np.asarray(rough.parameters[:, None, : self.model.n_arma])
+
+    def solve(
+        self, panel: Panel, held: np.ndarray, start: np.ndarray | None, workers: Workers
+    ) -> Solution:
+        """The estimates alone, on the panel as it reads."""
+        if self.method in ESTIMATORS and (direct := self._direct()):
+            return direct_panel(panel, direct, workers)
+        start = self._first_guess(panel, held, workers) if start is None else start
+        limit = options.iteration_limit(self.max_iter, self.optimizer)
+        return Task(panel, self._recipe(start.shape[1]), held, start, limit).fit(workers)
+
+    def run(
+        self, panel: Panel, held: np.ndarray, workers: Workers, start: np.ndarray | None = None
+    ) -> Outcome:
+        """Fit the panel. `start` is (series, given, arma)."""
+        if isinstance(self.boxcox, str):
+            limit = options.iteration_limit(self.max_iter, self.optimizer)
+            powers = power.estimate_powers(panel, self._recipe(0), held, limit, workers)
+        else:
+            powers = power.given_powers(len(panel), self.boxcox)
+        read = panel.transformed(powers.value)
+        outcome = Outcome.of(self.solve(read, held, start, workers), held, self.model)
+        if self.method not in ESTIMATORS and self.covariance_used != "hessian":
+            fitted = outcome.fitted(self.objective)
+            cov = covariances(
+                fitted, self.covariance_used, outcome.cov, outcome.estimated, read, workers
+            )
+            outcome = outcome._replace(cov=cov)
+        return power.in_data_units(
+            outcome, self.objective, panel, powers, self.boxcox == "estimate", workers
+        )
+
+    def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:
+        """Fit again from the previous estimates, with one fresh start for series that have none."""
+        if self.method in ESTIMATORS:
+            return self.run(panel, previous.held, workers)
+        start = previous.parameters[:, None, : self.model.n_arma]
+        return replace(self, starts=2).run(panel, previous.held, workers, start)

@@ -1,0 +1,48 @@
+"""Fit every (p, q) up to a bound, each model starting from those that it nests."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jarma._batching.fitting import Task
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Workers
+from jarma._estimation.candidates import Table, candidate_table, table_lags
+from jarma._estimation.objective import Objective
+from jarma._estimation.solve import Recipe
+from jarma._likelihood.model import Model
+from jarma._procedures.masked import MAX_ITER, held_for
+from jarma._procedures.outcome import Outcome
+
+_SCREENED = 7
+
+
+def _table(model: Model, largest: Model) -> Table | None:
+    """The model's own candidates, laid out as in the largest model, whose kernel fits them all."""
+    if not largest.n_arma:
+        return None
+    own = model if model.n_arma else largest
+    table = candidate_table(own.arma_sizes, own.period, table_lags(own), False)
+    coefficients = np.zeros((*table.coefficients.shape[:2], largest.n_arma))
+    coefficients[..., own.positions_in(largest)[: own.n_arma]] = table.coefficients
+    return table._replace(coefficients=coefficients)
+
+
+def fit_nested(panel: Panel, largest: Model, workers: Workers) -> dict[tuple[int, int], Outcome]:
+    """The outcome of each (p, q), without its covariance.
+
+    A search never goes downhill, and a smaller model is a point of a larger one, so the
+    log-likelihood cannot fall as the order grows.
+    """
+    recipe, outcomes = Recipe(Objective(largest), starts=_SCREENED), {}
+    seeds: dict[tuple[int, int], np.ndarray] = {}
+    for p, q in np.ndindex(largest.p + 1, largest.q + 1):
+        model, blank = replace(largest, p=p, q=q), np.zeros((len(panel), largest.n_arma))
+        held = held_for(largest, np.tile([*model.arma_sizes, 1], (len(panel), 1)))
+        start = np.stack([seeds.get((p - 1, q), blank), seeds.get((p, q - 1), blank)], 1)
+        solution = Task(panel, recipe, held, start, MAX_ITER, _table(model, largest)).fit(workers)
+        seeds[p, q] = np.nan_to_num(solution.parameters[:, : largest.n_arma])
+        outcomes[p, q] = Outcome.of(solution, held, model)._replace(
+            cov=np.empty((len(panel), 0, 0))
+        )
+    return outcomes

@@ -1,0 +1,72 @@
+"""The numbers that a fit holds for each series."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jarma._batching.filtering import Fitted
+from jarma._estimation.objective import Objective
+from jarma._estimation.solution import Solution
+from jarma._estimation.status import Status
+from jarma._likelihood.model import Model
+
+CRITERIA = ("aic", "aicc", "bic")
+
+
+class Outcome(NamedTuple):
+    """Arrays with a row for each series. The first seven are those of a `Solution`."""
+
+    parameters: np.ndarray
+    cov: np.ndarray
+    loglik: np.ndarray
+    status: np.ndarray
+    iterations: np.ndarray
+    nobs: np.ndarray
+    dropped: np.ndarray
+    held: np.ndarray
+    """The value of each held parameter, and NaN for the others."""
+    orders: np.ndarray
+    """p, d, q, P, D, Q"""
+    power: np.ndarray
+    """Of the Box-Cox transformation; NaN for none."""
+    power_stderr: np.ndarray
+    power_estimated: np.ndarray
+
+    @classmethod
+    def of(cls, solution: Solution, held: np.ndarray, model: Model) -> "Outcome":
+        """The outcome of one model on untransformed data."""
+        count = len(held)
+        orders = np.broadcast_to(np.array(model.orders, np.int8), (count, 6))
+        none = np.broadcast_to(np.nan, count)
+        return cls(*solution, held, orders, none, none, np.broadcast_to(False, count))  # type: ignore[arg-type]
+
+    def take(self, rows: np.ndarray) -> "Outcome":
+        return Outcome(*(field[rows] for field in self))
+
+    @property
+    def estimated(self) -> np.ndarray:
+        return np.isnan(self.held) & ~self.dropped
+
+    @property
+    def n_estimated(self) -> np.ndarray:
+        return self.estimated.sum(1) + self.power_estimated
+
+    @property
+    def stderr(self) -> np.ndarray:
+        variance = np.diagonal(self.cov, axis1=1, axis2=2)
+        return np.sqrt(np.where(self.dropped | (variance < 0), np.nan, variance))
+
+    def criterion(self, name: str) -> np.ndarray:
+        return criterion(name, self.loglik, self.n_estimated, self.nobs)
+
+    def fitted(self, objective: Objective) -> Fitted:
+        """What the filters need."""
+        explosive = (self.status == Status.NON_CAUSAL) & ~np.isfinite(self.loglik)
+        return Fitted(objective, self.parameters, self.orders[:, [1, 4]].astype(int), explosive)
+
+
+def criterion(name: str, loglik: np.ndarray, k: np.ndarray, n: np.ndarray) -> np.ndarray:
+    """AIC, AICc or BIC for `k` parameters, sigma2 among them, and `n` observations."""
+    if name == "aicc":
+        return -2 * loglik + np.where(n > k + 1, 2 * k * n / np.maximum(n - k - 1, 1), np.inf)
+    return -2 * loglik + k * (2 if name == "aic" else np.log(np.maximum(n, 1)))

@@ -1,0 +1,99 @@
+"""Box-Cox for a panel: choose each series' power, and account for it in the likelihood."""
+
+from dataclasses import fields, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._batching.filtering import innovations
+from jarma._batching.fitting import Task
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Workers
+from jarma._estimation.boxcox import LIMIT, PowerObjective
+from jarma._estimation.objective import Objective
+from jarma._estimation.solve import Recipe
+from jarma._estimation.status import Status, has_estimate
+from jarma._procedures.outcome import Outcome
+
+
+class Powers(NamedTuple):
+    value: np.ndarray
+    stderr: np.ndarray
+    status: np.ndarray
+    """Of the search for the power."""
+
+
+def checked_boxcox(boxcox: Any) -> float | str | None:
+    """None, a power, or "estimate"."""
+    if boxcox is None or (isinstance(boxcox, str) and boxcox == "estimate"):
+        return boxcox
+    if isinstance(boxcox, bool | str) or np.ndim(boxcox) or not np.isfinite(boxcox):
+        raise ValueError(
+            f"boxcox must be a power (0 is the logarithm) or 'estimate', not {boxcox!r}."
+        )
+    return float(boxcox)
+
+
+def not_positive(panel: Panel) -> np.ndarray:
+    return panel.each(np.fmin, panel.values, np.nan) <= 0
+
+
+def given_powers(count: int, power: float | None) -> Powers:
+    """The same power for every series."""
+    value, stderr = (np.nan, np.nan) if power is None else (power, 0.0)
+    return Powers(*(np.broadcast_to(x, count) for x in (value, stderr, 0)))
+
+
+def estimate_powers(
+    panel: Panel, recipe: Recipe, held: np.ndarray, max_iter: int, workers: Workers
+) -> Powers:
+    """Maximise the likelihood over the power and the model together."""
+    objective = PowerObjective(
+        **{f.name: getattr(recipe.objective, f.name) for f in fields(Objective)}
+    )
+    no_start = np.zeros((len(panel), 0, objective.model.n_arma))
+    recipe = replace(recipe, objective=objective, starts=max(recipe.starts, 1))
+    found: Any = Task(panel, recipe, held, no_start, max_iter).fit(workers)
+    at = objective.model.n_params - 1
+    # A series that is degenerate in logarithms has power 0, and one that failed fails again.
+    value = np.nan_to_num(found.parameters[:, at])
+    stderr = np.where(np.abs(value) < LIMIT - 1e-4, np.sqrt(np.abs(found.cov[:, at, at])), np.nan)
+    return Powers(value, stderr, found.status)
+
+
+def log_jacobian(panel: Panel, power: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """(power - 1) times the sum of log y over the steps that `counted` marks."""
+    logs = np.log(np.where(counted & (panel.values > 0), panel.values, 1), dtype=float)
+    return np.where(np.isnan(power), 0, (power - 1) * panel.each(np.add, logs, 0.0))
+
+
+def in_data_units(
+    outcome: Outcome,
+    objective: Objective,
+    panel: Panel,
+    powers: Powers,
+    estimated: bool,
+    workers: Workers,
+) -> Outcome:
+    """Record the powers, and make the likelihood that of the untransformed data."""
+    used = ~np.isnan(powers.value)
+    if not used.any():
+        return outcome
+    refused = used & not_positive(panel)
+    unfinished = np.isin(powers.status, [Status.MAX_ITER, Status.STALLED]) & has_estimate(
+        outcome.status
+    )
+    status = np.where(
+        refused, Status.NOT_POSITIVE, np.where(unfinished, powers.status, outcome.status)
+    )
+    for field in (outcome.parameters, outcome.cov, outcome.loglik):
+        field[refused] = np.nan
+    found = innovations(outcome.fitted(objective), panel.transformed(powers.value), workers)
+    jacobian = log_jacobian(panel, powers.value, ~np.isnan(found.values))
+    return outcome._replace(
+        loglik=outcome.loglik + jacobian,
+        status=status,
+        power=powers.value,
+        power_stderr=powers.stderr,
+        power_estimated=used & estimated,
+    )

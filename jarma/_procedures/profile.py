@@ -1,0 +1,151 @@
+"""Profile likelihoods: every series, parameter and value is one row of one batch."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import comb
+
+from jarma._batching.fitting import Task
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Workers
+from jarma._estimation.objective import Objective
+from jarma._estimation.solve import Recipe
+from jarma._estimation.status import Status, is_converged
+from jarma._likelihood.noise import DF_RANGE
+from jarma._procedures.outcome import Outcome
+from jarma.process.params import ARMA_FIELDS
+
+_ROUNDS = 40
+_VALUES_AT_ONCE = 1 << 24
+
+
+@dataclass(frozen=True)
+class Profiler:
+    """Refits of a fitted panel with one more parameter held."""
+
+    objective: Objective
+    panel: Panel
+    outcome: Outcome
+    workers: Workers
+
+    def loglik(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The greatest log-likelihood of each series in `rows` with that parameter at that value."""
+        # With every field pinned, one compiled kernel serves all parameters.
+        recipe = Recipe(replace(self.objective, pinned=(*ARMA_FIELDS, "sigma2")), starts=1)
+        result, n_arma = np.empty(len(rows)), self.objective.model.n_arma
+        pieces = 1 + self.panel.lengths[rows].sum() // _VALUES_AT_ONCE
+        for part in np.array_split(np.arange(len(rows)), min(pieces, len(rows)) or 1):
+            at, own = (np.arange(len(part)), columns[part]), self.outcome.take(rows[part])
+            own.held[at] = values[part]
+            # The second start follows the ridge that the covariance predicts.
+            with np.errstate(all="ignore"):
+                shift = (values[part] - own.parameters[at]) / own.cov[(*at, at[1])]
+                ridge = own.parameters + np.nan_to_num(
+                    own.cov[at] * shift[:, None], posinf=0, neginf=0
+                )
+            start = np.stack([own.parameters, ridge], 1)[..., :n_arma]
+            found = Task(self.panel.select(rows[part]), recipe, own.held, start, 200).fit(
+                self.workers
+            )
+            result[part] = np.where(found.status == Status.NO_SOLUTION, -np.inf, found.loglik)
+        return result
+
+    def peak(self) -> np.ndarray:
+        """The fit's own log-likelihood, on the scale of `loglik`: before any Jacobian."""
+        if self.panel.power is None:
+            return self.outcome.loglik
+        at, rows = (
+            self.objective.model.n_params - 1,
+            np.flatnonzero(is_converged(self.outcome.status)),
+        )
+        peak = np.full(len(self.panel), np.nan)
+        peak[rows] = self.loglik(rows, 0 * rows + at, self.outcome.parameters[rows, at])
+        return peak
+
+    def bounds(self) -> np.ndarray:
+        """(2, parameter): a box around the parameter space."""
+        model = self.objective.model
+        box = np.array([[-np.inf], [np.inf]]).repeat(self.objective.n_params, 1)
+        for name, size in zip(ARMA_FIELDS, model.arma_sizes, strict=True):
+            if name in ("ma", "sma") or not self.objective.conditional:
+                edge = comb(size, np.arange(1, size + 1)) - (1e-7 if "ar" in name else 0)
+                box[:, model.slices()[name]] = -edge, edge
+        box[0, model.n_params - 1] = 0
+        box[:, model.n_params :] = np.array(DF_RANGE)[:, None]
+        return box
+
+    def scale(self) -> np.ndarray:
+        """A standard error, or a stand-in where there is none."""
+        stderr, sigma2 = (
+            self.outcome.stderr,
+            self.outcome.parameters[:, self.objective.model.n_params - 1],
+        )
+        guess = np.where(
+            np.arange(stderr.shape[1]) < self.objective.model.n_arma, 0.1, np.sqrt(sigma2)[:, None]
+        )
+        guess[:, self.objective.model.n_params - 1] = sigma2 / 10
+        guess[:, self.objective.model.n_params :] = 5
+        return np.where(stderr > 0, stderr, guess)
+
+    def intervals(self, z: float, wanted: np.ndarray) -> np.ndarray:
+        """(series, parameter, 2): where the root of twice the fall in log-likelihood reaches `z`.
+
+        Each end is found by secant steps inside a bracket. An end that the parameter space cuts
+        off is that space's boundary; one that is never reached is infinite.
+        """
+        outcome = self.outcome
+        result = np.repeat(outcome.held[..., None], 2, 2)
+        searched = outcome.estimated & wanted & is_converged(outcome.status)[:, None]
+        rows, columns, sides = np.nonzero(np.repeat(searched[..., None], 2, 2))
+        centre, sign, peak = outcome.parameters[rows, columns], 2 * sides - 1, self.peak()[rows]
+        room = np.abs(self.bounds()[sides, columns] - centre)
+        is_variance = columns == self.objective.model.n_params - 1
+        room = np.where(is_variance & (sides == 0), 0.999 * room, room)
+        unit = self.scale()[rows, columns]
+
+        inner, inner_root = np.zeros((2, len(rows)))
+        outer, outer_root = np.full((2, len(rows)), np.inf)
+        distance, live = np.minimum(z * unit, room), np.arange(len(rows))
+        for number in range(_ROUNDS):
+            if not len(live):
+                break
+            tried = distance[live]
+            found = self.loglik(rows[live], columns[live], centre[live] + sign[live] * tried)
+            root = np.sqrt(
+                2 * np.maximum(peak[live] - np.nan_to_num(found, nan=-np.inf, neginf=-np.inf), 0)
+            )
+            within = root < z
+            inner[live[within]], inner_root[live[within]] = tried[within], root[within]
+            outer[live[~within]], outer_root[live[~within]] = tried[~within], root[~within]
+            done = (
+                (np.abs(root - z) < 1e-4)
+                | (inner[live] >= room[live])
+                | (outer - inner < 1e-5 * unit)[live]
+            )
+            live = live[~done]
+            distance[live] = np.minimum(
+                _next(z, inner, inner_root, outer, outer_root, number), room
+            )[live]
+        distance[live] = np.where(np.isinf(outer[live]), np.inf, distance[live])
+        result[rows, columns, sides] = centre + sign * distance
+        return result
+
+
+def _next(
+    z: float,
+    inner: np.ndarray,
+    inner_root: np.ndarray,
+    outer: np.ndarray,
+    outer_root: np.ndarray,
+    number: int,
+) -> np.ndarray:
+    """Interpolate in the bracket, or reach beyond `inner` while there is none."""
+    with np.errstate(all="ignore"):
+        share = (z - inner_root) / (outer_root - inner_root)
+        # Halving now and then keeps one end of the bracket from sticking.
+        share = np.where(np.isinf(outer_root) | (number % 4 == 3), 0.5, share)
+        return np.where(
+            np.isinf(outer),
+            inner * np.clip(z / inner_root, 1.02, 3),
+            inner + share * (outer - inner),
+        )

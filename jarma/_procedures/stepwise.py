@@ -1,0 +1,138 @@
+"""The stepwise search of Hyndman and Khandakar (2008), for all series at once."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jarma._batching.schedule import Workers
+from jarma._estimation.status import Status
+from jarma._procedures.masked import Jobs, Workbench
+from jarma._procedures.outcome import criterion
+from jarma._statistics.roots import factor_roots, largest_modulus
+
+REASONS = (
+    "",
+    "an AR root is too near the unit circle",
+    "an MA root is too near the unit circle",
+    "too few observations",
+    "did not converge",
+    "the data cannot be fitted",
+)
+SMALLEST_ROOT = 1.01
+
+# Rows are p, q, P, Q and the constant.
+_FIRST = np.array(
+    [[0, 0, 0, 0, 1], [1, 0, 1, 0, 1], [0, 1, 0, 1, 1], [2, 2, 1, 1, 1], [0, 0, 0, 0, 0]]
+)
+_AROUND = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
+_MOVES = np.array(
+    [(*m, 0, 0, 0) for m in _AROUND]
+    + [(0, 0, *m, 0) for m in _AROUND]
+    + [(0, 0, 0, 0, -1), (0, 0, 0, 0, 1)]
+)
+
+
+class Candidates(NamedTuple):
+    """Every model that was tried."""
+
+    rows: np.ndarray
+    terms: np.ndarray
+    loglik: np.ndarray
+    score: np.ndarray
+    reason: np.ndarray
+    """Why it was rejected: an index into REASONS."""
+
+    @classmethod
+    def join(cls, parts: list["Candidates"]) -> "Candidates":
+        joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        order = np.argsort(joined.rows, kind="stable")
+        return cls(*(field[order] for field in joined))
+
+
+@dataclass
+class Stepwise:
+    """Each round fits all untried neighbours of every series' best model, as one batch."""
+
+    bench: Workbench
+    least: np.ndarray
+    most: np.ndarray
+    """(series, 5) bounds on the terms."""
+    criterion: str
+    workers: Workers
+
+    def __post_init__(self) -> None:
+        count = len(self.least)
+        self.terms, self.score = self.least.copy(), np.full(count, np.inf)
+        self.arma = np.zeros((count, self.bench.model.n_arma))
+        self.tried: list[Candidates] = []
+        self._seen = np.zeros(0, np.int64)
+
+    def search(self, last: np.ndarray) -> None:
+        """Climb until no neighbour is better.
+
+        For the series marked in `last`, dropping the constant is tried only at the end, so that
+        the order does not depend on the level of the data.
+        """
+        everyone, floor = np.arange(len(self.terms)), self.least.copy()
+        floor[last, 4] = self.most[last, 4]
+        rows = self._try(everyone, np.clip(_FIRST, floor[:, None], self.most[:, None]), floor)
+        while len(rows):
+            rows = self._try(rows, self.terms[rows, None] + _MOVES, floor)
+        rows = everyone[last & np.isfinite(self.score)]
+        self._try(rows, self.terms[rows, None] * [1, 1, 1, 1, 0], self.least)
+
+    def _try(self, series: np.ndarray, terms: np.ndarray, floor: np.ndarray) -> np.ndarray:
+        """Fit the new ones among (series, option, 5) terms; returns the series that improved."""
+        allowed = ((terms >= floor[series, None]) & (terms <= self.most[series, None])).all(2)
+        rows, terms = series[allowed.nonzero()[0]], terms[allowed]
+        grid = (len(self.terms), *(self.most.max(0) + 1))
+        keys, first = np.unique(np.ravel_multi_index((rows, *terms.T), grid), return_index=True)
+        fresh = first[~np.isin(keys, self._seen)]
+        self._seen = np.union1d(self._seen, keys)
+        rows, terms = rows[fresh], terms[fresh]
+        if not len(rows):
+            return rows
+        arma, candidates = self._evaluate(rows, terms)
+        self.tried.append(candidates)
+
+        score = np.where(candidates.reason == 0, candidates.score, np.inf)
+        order = np.lexsort((terms.sum(1), score, rows))
+        best = order[np.unique(rows[order], return_index=True)[1]]
+        best = best[score[best] < self.score[rows[best]]]
+        improved = rows[best]
+        self.terms[improved], self.score[improved], self.arma[improved] = (
+            terms[best],
+            score[best],
+            arma[best],
+        )
+        return improved[np.isfinite(score[best])]
+
+    def _evaluate(self, rows: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, Candidates]:
+        # The global maximum often has roots that nearly cancel and forecasts badly, so the one
+        # start is the best model so far.
+        model = self.bench.model
+        found = self.bench.score(Jobs(rows, terms, self.arma[rows, None]), self.workers)
+        arma, loglik, status, nobs, k = map(np.asarray, found)
+        exact = status == Status.DEGENERATE
+        fitted = np.isin(status, [Status.CONVERGED, Status.MAX_ITER])
+        loglik = np.where(fitted, loglik, np.nan)
+        roots = factor_roots(model.unpack(np.pad(arma, ((0, 0), (0, model.n_linear + 1)))))
+
+        def too_near(plain: str, seasonal: str) -> np.ndarray:
+            spread = largest_modulus(roots, seasonal) ** (1 / max(model.period, 1))
+            return np.maximum(largest_modulus(roots, plain), spread) * SMALLEST_ROOT > 1
+
+        checks = {
+            0: exact,
+            3: (status == Status.TOO_SHORT) | (fitted & (nobs <= k + 1)),
+            5: ~fitted,
+            1: too_near("ar", "sar"),
+            2: too_near("ma", "sma"),
+            4: status == Status.MAX_ITER,
+        }
+        reason = np.select(list(checks.values()), list(checks)).astype(np.int8)
+        score = np.where(exact, -np.inf, criterion(self.criterion, loglik, k, nobs))
+        return arma * ~exact[:, None], Candidates(
+            rows, terms.astype(np.int8), loglik, score, reason
+        )

@@ -1,0 +1,1 @@
+"""Sample statistics and tests on panels, in NumPy. Imports the layers up to `_batching`."""
