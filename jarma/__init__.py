@@ -1,0 +1,55 @@
+"""Exact ARMA and SARIMAX likelihood on JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jarma import datasets, estimators, process, stats
+from jarma._api.auto import auto
+from jarma._api.fit import fit
+from jarma._api.order_table import order_table
+from jarma._data.arrays import FitWarning
+from jarma._estimation.status import Status
+from jarma._estimation.traced import mle
+from jarma._likelihood.density import forecast, innovations, loglik, loglik_terms
+from jarma._likelihood.simulation import simulate
+from jarma._results.fit import Fit, load
+from jarma._results.forecast import Forecast
+from jarma.process.bijection import constrain, log_jacobian, unconstrain
+from jarma.process.params import Params
+
+if TYPE_CHECKING:
+    from jarma import dask as dask
+    from jarma import plot as plot
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Fit",
+    "FitWarning",
+    "Forecast",
+    "Params",
+    "Status",
+    "auto",
+    "constrain",
+    "datasets",
+    "estimators",
+    "fit",
+    "forecast",
+    "innovations",
+    "load",
+    "log_jacobian",
+    "loglik",
+    "loglik_terms",
+    "mle",
+    "order_table",
+    "process",
+    "simulate",
+    "stats",
+    "unconstrain",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plot", "dask"):  # They need extras, so they are imported on first use.
+        return importlib.import_module(f"jarma.{name}")
+    raise AttributeError(f"module 'jarma' has no attribute {name!r}")

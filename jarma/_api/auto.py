@@ -1,0 +1,86 @@
+"""`jarma.auto`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.schedule import Workers
+from jarma._data.read import read
+from jarma._estimation.options import parameter_names
+from jarma._likelihood.model import Model
+from jarma._procedures.automatic import AutoOrder
+from jarma._procedures.power import checked_boxcox
+from jarma._results.fit import Fit, assemble
+from jarma._results.record import Record
+from jarma.process.params import whole_number
+
+Range = int | tuple[int, int]
+
+
+def auto(
+    y: Any,
+    period: int = 1,
+    *,
+    exog: Any = None,
+    p: Range = (0, 5),
+    d: Range = (0, 2),
+    q: Range = (0, 5),
+    P: Range = (0, 2),
+    D: Range = (0, 1),
+    Q: Range = (0, 2),
+    constant: bool | None = None,
+    criterion: str = "aicc",
+    boxcox: float | str | None = None,
+    id_col: str | None = None,
+    time_col: str | None = None,
+    value_col: str | None = None,
+    freq: str | int | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Choose an order for every series, and fit it by exact maximum likelihood.
+
+    D is chosen by seasonal strength, then d by KPSS, then the rest by a stepwise search on
+    `criterion` ("aicc", "aic" or "bic"). Each order is a number to impose, or (least, most).
+    `constant=None` lets the criterion decide when d + D < 2. The other arguments are as in `fit`.
+    `.order` and `.seasonal_order` hold the choices, and `.to_frame("candidates")` every model
+    that was tried.
+
+    >>> jarma.auto(jarma.datasets.sunspots(), p=(0, 2), q=(0, 2), d=0).order
+    (2, 0, 1)
+    """
+    procedure = _procedure(
+        period, {"p": p, "d": d, "q": q, "P": P, "D": D, "Q": Q}, constant, criterion, boxcox
+    )
+    panel, labels = read(y, exog, id_col, time_col, value_col, freq)
+    procedure = replace(procedure, model=replace(procedure.model, regressors=panel.exog.shape[1]))
+    parameter_names(procedure.model, "normal", labels.regressors)
+    workers = Workers.of(devices, progress)
+    outcome, candidates = procedure.select(panel, workers)
+    record = Record(procedure, outcome, labels, procedure, candidates)
+    record.announce(panel)
+    return assemble(record.take(np.arange(1), True) if labels.single else record, [panel], workers)
+
+
+def _procedure(
+    period: int, ranges: dict[str, Any], constant: bool | None, criterion: str, boxcox: Any
+) -> AutoOrder:
+    bounds = []
+    for name, given in ranges.items():
+        pair = given if isinstance(given, tuple | list) else (given, given)
+        if len(pair) != 2 or whole_number(pair[0], name) > whole_number(pair[1], name):
+            raise ValueError(f"{name} must be a number or (least, most), not {given!r}.")
+        unused = name.isupper() and whole_number(period, "period", 1) == 1 and not pair[0]
+        bounds.append((0, 0) if unused else (int(pair[0]), int(pair[1])))
+    least, most = zip(*bounds, strict=True)
+    if constant not in (None, True, False):
+        raise ValueError(f"constant must be True, False or None, not {constant!r}.")
+    model = Model.from_orders(most[:3], (*most[3:], period), True)
+    return AutoOrder(
+        model,
+        least,
+        constant if constant is None else bool(constant),
+        criterion,
+        checked_boxcox(boxcox),
+    )

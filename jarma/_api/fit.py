@@ -1,0 +1,128 @@
+"""`jarma.fit`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.schedule import Workers
+from jarma._data.read import read
+from jarma._estimation import options
+from jarma._estimation.preliminary import ESTIMATORS
+from jarma._likelihood.model import Model
+from jarma._procedures.given import GivenOrder
+from jarma._procedures.power import checked_boxcox
+from jarma._results.fit import Fit, assemble
+from jarma._results.record import Record
+from jarma.process.params import Params, is_traced
+
+
+def fit(
+    y: Any,
+    order: tuple[int, int, int],
+    seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
+    *,
+    exog: Any = None,
+    constant: bool | None = None,
+    method: str = "ml",
+    noise: str = "normal",
+    starts: int | None = None,
+    fixed: Mapping[str, Any] | None = None,
+    start: str | Params | None = None,
+    covariance: str | None = None,
+    boxcox: float | str | None = None,
+    presample: str = "condition",
+    m: int | None = None,
+    long_order: int | None = None,
+    penalty: Callable[[Params], Any] | None = None,
+    optimizer: Any = None,
+    max_iter: int | None = None,
+    id_col: str | None = None,
+    time_col: str | None = None,
+    value_col: str | None = None,
+    freq: str | int | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a regression with seasonal ARIMA errors to one series or to many at once.
+
+    Works in float64 whatever JAX's x64 flag says. A lone series that cannot be fitted raises
+    `ValueError`; in a batch it gets a status, and one `FitWarning` sums up.
+
+    Args:
+        y: One series, a (series, time) array, a list of series of any lengths, or a frame:
+            a series, wide, or long. NaN means missing.
+        order: (p, d, q).
+        seasonal_order: (P, D, Q, period).
+        exog: Regressors: (time, k), (series, time, k), a list of (time, k), or a frame or dict.
+            For a long frame, the names of its regressor columns; by default all the others.
+        constant: Whether the differenced series has a mean. By default, only if d + D = 0.
+        method: "ml", "css", "uls", "yule-walker", "burg", "innovations", "hannan-rissanen" or
+            "moments".
+        noise: "normal", or "t" or "gumbel" for a conditional likelihood.
+        starts: How many local searches to make, up to 64. By default up to six, by the model.
+        fixed: Parameters to hold, by name: {"ar2": 0}. A value may differ by series.
+        start: Where the first search begins: `Params`, or the name of another method.
+            With the default `starts` it is the only search.
+        covariance: "hessian" (the default), "opg", "sandwich" or "asymptotic".
+        boxcox: The power of a Box-Cox transformation (0 is the logarithm), or "estimate".
+        presample: For "css": "condition" on the first p + sP values, or start from the "mean".
+        m: Steps of the innovations algorithm.
+        long_order: Order of Hannan-Rissanen's long autoregression.
+        penalty: A JAX function of `Params`, subtracted from the log-likelihood.
+        optimizer: An optax transformation, to take the steps in place of Newton's method.
+        max_iter: Limit on the steps of a search: 200, or 5000 with `optimizer`.
+        id_col: The id column of a long frame, if not "unique_id".
+        time_col: Its time column, if not "ds".
+        value_col: Its value column, if not "y".
+        freq: The spacing of a frame's times, such as "D" or "M", where it cannot be inferred.
+        devices: The JAX devices to use; by default all local ones.
+        progress: Whether to show a bar; by default for long jobs on a terminal or in a notebook.
+
+    >>> jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
+    <Fit ARIMA(1,0,1) with mean: loglik -103.25, CONVERGED>
+    """
+    Model.from_orders(order, seasonal_order, constant)  # Refuse a bad order before reading data.
+    if is_traced((fixed, start)):
+        raise TypeError("jarma.fit cannot run under jit, vmap or grad. Use jarma.mle.")
+    panel, labels = read(y, exog, id_col, time_col, value_col, freq)
+    model = Model.from_orders(order, seasonal_order, constant, panel.exog.shape[1])
+    names = options.parameter_names(model, noise, labels.regressors)
+    values = options.held_values(fixed, names)
+    procedure = GivenOrder(
+        model, method, noise, presample, tuple(sorted(values)), covariance, checked_boxcox(boxcox), starts,
+        start if isinstance(start, str) else None, max_iter, m, long_order, penalty, optimizer,
+    )  # fmt: skip
+    held = np.broadcast_to(np.nan, (len(panel), len(names)))
+    if values:
+        held = np.stack(
+            [
+                _by_series(values.get(j, np.nan), len(panel), (), f"fixed[{k!r}]")
+                for j, k in enumerate(names)
+            ],
+            1,
+        )
+    given = None
+    if start is not None and not isinstance(start, str):
+        if method in ESTIMATORS:
+            raise ValueError(
+                f"method={method!r} optimises nothing, so it cannot serve start. Use method='ml'."
+            )
+        parts = options.start_coefficients(start, model)
+        given = np.concatenate(
+            [_by_series(x, len(panel), x.shape[-1:], "start") for x in parts], 1
+        )[:, None]
+    workers = Workers.of(devices, progress)
+    record = Record(
+        procedure, procedure.run(panel, held, workers, given), labels, penalised=penalty is not None
+    )
+    record.announce(panel)
+    return assemble(record, [panel], workers)
+
+
+def _by_series(value: Any, count: int, shape: tuple[int, ...], name: str) -> np.ndarray:
+    if np.shape(value) not in (shape, (count, *shape)):
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, but must be one for all, or one for each of the {count} series."
+        )
+    return np.broadcast_to(np.asarray(value, float), (count, *shape))

@@ -1,0 +1,78 @@
+"""`jarma.order_table`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.schedule import Workers
+from jarma._data.labels import Labels
+from jarma._data.read import read
+from jarma._likelihood.model import Model
+from jarma._procedures.given import GivenOrder
+from jarma._procedures.nested import fit_nested
+from jarma._procedures.outcome import CRITERIA
+from jarma._results.record import Record
+from jarma._results.tables import Table
+
+_COLUMNS = ("loglik", *CRITERIA, "status")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class OrderTable:
+    """Arrays indexed by [p, q], after a series axis in a batch."""
+
+    loglik: np.ndarray
+    aic: np.ndarray
+    aicc: np.ndarray
+    bic: np.ndarray
+    status: np.ndarray
+    _labels: Labels = field(repr=False)
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """A row for each series, p and q."""
+        rows, p, q = np.indices((len(self._labels), *self.loglik.shape[-2:])).reshape(3, -1)
+        data = {"p": p, "q": q} | {name: getattr(self, name).ravel() for name in _COLUMNS}
+        return self._labels.frame(rows, data, backend=backend)
+
+    def __repr__(self) -> str:
+        p, q = self.loglik.shape[-2:]
+        if not self._labels.single:
+            return f"<OrderTable of {len(self._labels)} series, p up to {p - 1}, q up to {q - 1}>"
+        rows = [[f"p={j}", *(f"{value:.2f}" for value in row)] for j, row in enumerate(self.aic)]
+        return Table(["AIC", *(f"q={j}" for j in range(q))], rows).text()
+
+
+def order_table(
+    y: Any,
+    order: tuple[int, int, int],
+    seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
+    *,
+    exog: Any = None,
+    constant: bool | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+    **columns: Any,
+) -> OrderTable:
+    """Fit every p and q up to those in `order`, with its d and the given seasonal order.
+
+    Each model also starts from the two that it nests, so the log-likelihood never falls as the
+    order grows. The other arguments are as in `fit`.
+
+    >>> jarma.order_table(jarma.datasets.lake_huron(), (1, 0, 1))
+    AIC     q=0     q=1
+    p=0  335.27  255.30
+    p=1  219.20  214.49
+    """
+    panel, labels = read(y, exog, **columns)
+    largest = Model.from_orders(order, seasonal_order, constant, panel.exog.shape[1])
+    outcomes = fit_nested(panel, largest, Workers.of(devices, progress))
+    Record(GivenOrder(largest), outcomes[0, 0], labels).announce(panel)
+
+    def gather(name: str) -> np.ndarray:
+        cells = [
+            o.criterion(name) if name in CRITERIA else getattr(o, name) for o in outcomes.values()
+        ]
+        return labels.unbatch(np.stack(cells, 1).reshape(-1, largest.p + 1, largest.q + 1))
+
+    return OrderTable(**{name: gather(name) for name in _COLUMNS}, _labels=labels)

@@ -1,0 +1,1 @@
+"""Arrays and frames in, frames out. Imports the layers up to `_batching`."""

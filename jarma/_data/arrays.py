@@ -1,0 +1,127 @@
+"""Read series and regressors that come as arrays or lists."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.panel import Panel
+from jarma._data.calendar import Calendar
+from jarma._data.labels import Labels
+from jarma.process.params import is_traced
+
+AXES = "Time is the last axis: pass (time,) for one series or (series, time) for many."
+
+
+class FitWarning(UserWarning):
+    """Something about the data or a fit needs a look; the result is still returned."""
+
+
+def numbers(x: Any, name: str) -> np.ndarray:
+    """An array of real numbers with NaN for missing values, without a copy if it already is one."""
+    if np.ma.isMaskedArray(x):
+        return numbers(np.asarray(x), name) + np.where(np.ma.getmaskarray(x), np.nan, 0)
+    try:
+        values = x if isinstance(x, np.ndarray) else np.asarray(x)
+        if values.dtype.kind in "biuf":
+            return values if isinstance(values, np.memmap) else np.asarray(values)
+        if values.dtype.kind == "O":
+            return values.astype(float)
+        cause = f"it has type {values.dtype}"
+    except (TypeError, ValueError) as error:
+        if is_traced(x):
+            raise TypeError(
+                f"{name} is traced, and this function cannot run under jit, vmap or grad. "
+                "Use jarma.mle, or the functions in jarma.estimators."
+            ) from None
+        cause = str(error)
+    raise TypeError(f"{name} must hold real numbers, with NaN for missing values; {cause}.")
+
+
+def is_list_of_arrays(y: Any) -> bool:
+    return (
+        isinstance(y, list | tuple)
+        and len(y) > 0
+        and hasattr(y[0], "__len__")
+        and not isinstance(y[0], str)
+    )
+
+
+def read_values(y: Any, name: str = "y") -> tuple[np.ndarray, np.ndarray, str]:
+    """Flat values, lengths and layout. Values are copied, unless they are memory-mapped."""
+    if isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1:
+        y = y.tolist()
+    if is_list_of_arrays(y):
+        parts = [numbers(series, f"{name}[{j}]") for j, series in enumerate(y)]
+        for j in (j for j, part in enumerate(parts) if part.ndim != 1):
+            raise ValueError(
+                f"{name}[{j}] has shape {parts[j].shape}, but each entry of a list must be one series."
+            )
+        return np.concatenate(parts), np.array([len(part) for part in parts]), "list"
+    values = numbers(y, name)
+    if values.ndim not in (1, 2):
+        raise ValueError(f"{name} has shape {values.shape}. {AXES}")
+    mapped = isinstance(values, np.memmap) and values.mode == "r"
+    flat = np.asarray(values).reshape(-1) if mapped else np.array(values, order="C").reshape(-1)
+    if values.ndim == 1:
+        return flat, np.array([len(flat)]), "single"
+    return flat, np.full(len(values), values.shape[1]), "array"
+
+
+def with_regressors(values: np.ndarray, lengths: np.ndarray, exog: Any) -> Panel:
+    """Attach (time, k) regressors that all series share, (series, time, k), or a list of them."""
+    if exog is None:
+        return Panel.plain(values, lengths)
+    equal = (lengths == lengths[0]).all()
+    if is_list_of_arrays(exog) and (not equal or np.ndim(exog[0]) == 2):
+        parts = [_matrix(numbers(part, f"exog[{j}]")) for j, part in enumerate(exog)]
+        if [part.shape for part in parts] != [(n, parts[0].shape[-1]) for n in lengths]:
+            raise ValueError(
+                "exog must hold one (time, k) matrix for each series, as long as that series."
+            )
+        return Panel(values, lengths, np.concatenate(parts).astype(float))
+    if not equal:
+        raise ValueError(
+            "The series differ in length, so exog must be a list with a (time, k) matrix for each."
+        )
+    matrix = np.array(_matrix(numbers(exog, "exog")), float, order="C")
+    if matrix.shape[:-1] not in [(lengths[0],), (len(lengths), lengths[0])]:
+        raise ValueError(
+            f"exog has shape {np.shape(exog)}, but must be ({lengths[0]}, k), or "
+            f"({len(lengths)}, {lengths[0]}, k) if it differs by series."
+        )
+    if matrix.ndim == 2:
+        return Panel(values, lengths, matrix, shared=True)
+    return Panel(values, lengths, matrix.reshape(len(values), matrix.shape[-1]))
+
+
+def _matrix(x: np.ndarray) -> np.ndarray:
+    return x[:, None] if x.ndim == 1 else x
+
+
+def read_arrays(y: Any, exog: Any) -> tuple[Panel, Labels]:
+    """A panel from one series, a (series, time) array or a list of series."""
+    values, lengths, layout = read_values(y)
+    if not len(lengths) or not len(values):
+        raise ValueError("y is empty: there is no value to work with.")
+    if layout == "array":
+        _check_axes(values.reshape(len(lengths), -1))
+    return with_regressors(values, lengths, exog), Labels(layout, Calendar.counting(len(lengths)))
+
+
+def _check_axes(y: np.ndarray) -> None:
+    if y.shape[1] == 1 and len(y) > 1:
+        raise ValueError(f"y has shape {y.shape}, which is {len(y)} series of one value. {AXES}")
+    if len(y) < 2 * y.shape[1]:
+        return
+    corner = y[:200, :50].astype(float)
+    with np.errstate(all="ignore"):
+        down, across = (
+            np.nan_to_num(np.abs(np.diff(corner, axis=axis)), posinf=0).mean() for axis in (0, 1)
+        )
+    if y.shape[1] <= 10 or down < across / 2:
+        warnings.warn(
+            f"y is read as {len(y)} series of {y.shape[1]} values, but looks like (time, series). {AXES}",
+            FitWarning,
+            stacklevel=5,
+        )

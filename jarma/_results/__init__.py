@@ -1,0 +1,1 @@
+"""What users hold: fits, forecasts, their text, tables and files. Imports every layer below."""

@@ -1,0 +1,133 @@
+"""Rolling-origin evaluation: every origin of every series is one row of one batch."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.panel import Panel
+from jarma._batching.schedule import Workers
+from jarma._data.calendar import Calendar
+from jarma._data.labels import Labels
+from jarma._procedures.outcome import Outcome
+from jarma._results.forecast import checked_levels, make_forecast
+from jarma._results.history import History
+from jarma._results.record import Record
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Backtest:
+    """Out-of-sample errors. In a batch every array has a leading series axis."""
+
+    mase: Any
+    """Mean absolute error, over that of the seasonal naive forecast before each origin."""
+    rmse: Any
+    coverage: np.ndarray
+    """(level,): the share of values inside each interval."""
+    level: tuple[float, ...]
+    actual: np.ndarray
+    """(origin, horizon), earliest origin first."""
+    mean: np.ndarray
+    """(origin, horizon); NaN where the data before an origin could not be fitted."""
+    status: np.ndarray
+    """(origin,)"""
+    _labels: Labels = field(repr=False)
+    _cutoffs: np.ndarray = field(repr=False)
+
+    def to_frame(self, what: str = "scores", backend: str | None = None) -> Any:
+        """A row for each series, or with `what="forecasts"` for each origin and step."""
+        count, labels = len(self._cutoffs), self._labels
+        if what == "scores":
+            data = {"mase": np.reshape(self.mase, count), "rmse": np.reshape(self.rmse, count)}
+            shares = self.coverage.reshape(count, len(self.level)).T
+            data |= {f"coverage_{v:g}": share for v, share in zip(self.level, shares, strict=True)}
+            return labels.frame(np.arange(count), data, backend=backend)
+        if what != "forecasts":
+            raise ValueError(f"what must be 'scores' or 'forecasts', not {what!r}.")
+        rows, origins, ahead = np.indices((count, *self.mean.shape[-2:])).reshape(3, -1)
+        first = self._cutoffs[rows, origins]
+        data = {labels.columns.value: self.actual.ravel(), "mean": self.mean.ravel()}
+        return labels.frame(
+            rows, data, {"cutoff": first - 1, labels.columns.time: first + ahead}, backend
+        )
+
+    def __repr__(self) -> str:
+        shares = _mean(self.coverage.reshape(len(self._cutoffs), len(self.level)), 0)
+        covered = "".join(
+            f", {v:g}% intervals cover {s:.1%}" for v, s in zip(self.level, shares, strict=True)
+        )
+        mase, (origins, steps) = _mean(np.atleast_1d(self.mase), 0), self.mean.shape[-2:]
+        return f"<Backtest of {len(self._cutoffs)} series, {origins} origins, {steps} steps: MASE {mase:.3f}{covered}>"
+
+
+def _mean(x: np.ndarray, axis: Any) -> np.ndarray:
+    """The mean of what is not NaN, and NaN if nothing is."""
+    with np.errstate(invalid="ignore"):
+        return np.nansum(x, axis) / (~np.isnan(x)).sum(axis)
+
+
+def _naive_error(panel: Panel, period: int) -> np.ndarray:
+    changes = panel.differenced(np.full(len(panel), period))
+    known = np.isfinite(changes.values)
+    return changes.each(np.add, np.where(known, np.abs(changes.values), 0), np.nan) / changes.each(
+        np.add, known * 1.0, np.nan
+    )
+
+
+def run_backtest(
+    record: Record,
+    panel: Panel,
+    horizon: int,
+    origins: int,
+    step: int,
+    level: Any,
+    period: int,
+    workers: Workers,
+) -> Backtest:
+    """Estimate afresh, and choose the order afresh if it was chosen, from the data before each origin."""
+    levels, count = checked_levels(level), len(panel)
+    ends = panel.survey.first + panel.survey.span
+    cutoffs = ends[:, None] - horizon - step * np.arange(origins)[::-1]
+    if (cutoffs < 1).all():
+        raise ValueError(
+            f"No series is longer than the horizon of {horizon}, so nothing is left to fit."
+        )
+    rows, first = np.repeat(np.arange(count), origins), cutoffs.ravel()
+    training = panel.select(rows, np.maximum(first, 0))
+    actual, future = panel.window(rows, first, 0 * rows + horizon, (len(rows), horizon))
+
+    procedure = record.search or record.repeatable()
+    outcome: Outcome = (
+        procedure.select(training, workers)[0]
+        if record.search
+        else procedure.run(training, record.outcome.held[rows], workers)
+    )
+    history = History(
+        outcome.fitted(procedure.objective), outcome.power, workers, training, training.lengths
+    )
+    labels = Labels("array", Calendar.counting(len(rows)))
+    ahead = make_forecast(
+        history, outcome, labels, future, levels, "median", False, bool(record.search)
+    )
+
+    shape = (count, origins, horizon)
+    error = np.abs(actual - ahead.mean)
+    with np.errstate(all="ignore"):
+        scaled = error / _naive_error(training, period)[:, None]
+    inside = np.where(
+        np.isnan(error[:, None]),
+        np.nan,
+        (ahead.lower <= actual[:, None]) & (actual[:, None] <= ahead.upper),
+    )
+    unbatch = record.labels.unbatch
+    return Backtest(
+        mase=unbatch(_mean(scaled.reshape(shape), (1, 2))),
+        rmse=unbatch(np.sqrt(_mean(error.reshape(shape) ** 2, (1, 2)))),
+        coverage=unbatch(_mean(inside.reshape(count, origins, len(levels), horizon), (1, 3))),
+        level=ahead.level,
+        actual=unbatch(actual.reshape(shape)),
+        mean=unbatch(ahead.mean.reshape(shape)),
+        status=unbatch(outcome.status.reshape(count, origins)),
+        _labels=record.labels,
+        _cutoffs=cutoffs,
+    )

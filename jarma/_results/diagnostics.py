@@ -1,0 +1,80 @@
+"""Checks on a fit's residuals and roots."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._batching.panel import Panel
+from jarma._estimation.status import Status
+from jarma._procedures.outcome import Outcome
+from jarma._results.history import History
+from jarma._statistics import hypotheses
+from jarma._statistics.hypotheses import TestResult
+from jarma._statistics.roots import closest_pair, factor_roots, largest_modulus
+
+NEAR_UNIT = 1.01
+NEAR_CANCELLING = 0.1
+TESTS = {
+    "ljung_box": "autocorrelation (Ljung-Box)",
+    "normality": "non-normality (Jarque-Bera)",
+    "variance": "changing variance (last third / first)",
+}
+FLAGS = {
+    "near_unit_root": "a root near the unit circle",
+    "near_cancelling": "AR and MA roots that nearly cancel",
+}
+
+
+class Diagnostics(NamedTuple):
+    """Tests on the rescaled residuals, each with `.statistic`, `.pvalue` and `.df`, and two flags."""
+
+    ljung_box: TestResult
+    normality: TestResult
+    variance: TestResult
+    near_unit_root: Any
+    """Some factor has a root of modulus below 1.01."""
+    near_cancelling: Any
+    """An AR and an MA inverse root are within 0.1 of each other."""
+
+
+def diagnose(history: History, outcome: Outcome, lags: int | None) -> Diagnostics:
+    """Arrays with a value for each series."""
+    model = history.fitted.objective.model
+    fitted, exact = outcome.estimated[:, : model.n_arma].sum(1), outcome.status == Status.DEGENERATE
+
+    def tests(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        x[exact[rows]] = np.nan
+        default = hypotheses.default_lags((~np.isnan(x)).sum(1), model.period, fitted[rows])
+        portmanteau = hypotheses.ljung_box(
+            x, default if lags is None else 0 * rows + lags, fitted[rows]
+        )
+        return np.stack([portmanteau, hypotheses.jarque_bera(x), hypotheses.variance_ratio(x)], 1)
+
+    found = hypotheses.over_panel(
+        Panel.plain(np.asarray(history.innovations.rescaled), history.lengths), tests
+    )
+    roots = factor_roots(model.unpack(outcome.parameters))
+    portmanteau, normality, variance = (TestResult(*test) for test in found.transpose(1, 2, 0))
+    near_unit = largest_modulus(roots, *roots) * NEAR_UNIT > 1
+    return Diagnostics(
+        portmanteau, normality, variance, near_unit, closest_pair(roots) < NEAR_CANCELLING
+    )
+
+
+def concerns(
+    found: Diagnostics, outcome: Outcome, names: list[str], noise: str, alpha: float
+) -> dict[str, np.ndarray]:
+    """For each reason to look at a series, which series it applies to."""
+    reasons = {
+        Status(code).message: outcome.status == code
+        for code in np.unique(outcome.status).tolist()
+        if code
+    }
+    reasons |= {
+        f"{name} was dropped as zero or collinear": at
+        for name, at in zip(names, outcome.dropped.T, strict=True)
+    }
+    for name, label in TESTS.items():
+        if name != "normality" or noise == "normal":
+            reasons[f"residuals show {label}"] = getattr(found, name).pvalue < alpha
+    return reasons | {label: getattr(found, name) for name, label in FLAGS.items()}

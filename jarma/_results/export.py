@@ -1,0 +1,81 @@
+"""A fit's numbers as frames."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jarma._estimation.options import one_of
+from jarma._estimation.status import Status
+from jarma._procedures.outcome import CRITERIA
+from jarma._procedures.stepwise import REASONS
+from jarma._results.diagnostics import concerns, diagnose
+
+if TYPE_CHECKING:
+    from jarma._results.fit import Fit
+
+
+def _status_names(status: np.ndarray) -> np.ndarray:
+    return np.array([code.name for code in Status], object)[status]
+
+
+def _coefficients(fit: "Fit", backend: str | None) -> Any:
+    outcome, record = fit._outcome, fit._record
+    data = dict(zip("pdqPDQ", outcome.orders.T.astype(int), strict=True)) if record.search else {}
+    pairs = [*data.items(), *zip(fit.names, outcome.parameters.T, strict=True)]
+    pairs += zip([f"{name}_stderr" for name in fit.names], outcome.stderr.T, strict=True)
+    pairs += [("boxcox", outcome.power)] * (record.procedure.boxcox is not None)
+    pairs += [("loglik", outcome.loglik), *((name, outcome.criterion(name)) for name in CRITERIA)]
+    pairs += [("nobs", outcome.nobs), ("status", _status_names(outcome.status))]
+    if len(dict(pairs)) < len(pairs):
+        raise ValueError("A regressor has the name of another column of the table. Rename it.")
+    return record.labels.frame(np.arange(len(outcome.status)), dict(pairs), backend=backend)
+
+
+def _residuals(fit: "Fit", backend: str | None) -> Any:
+    labels, history = fit._record.labels, fit._history
+    data = {labels.columns.value: history.panel.values, "fitted": fit._fitted_values}
+    data |= {"residual": fit._residual_values, "rescaled": np.asarray(history.innovations.rescaled)}
+    return labels.long_frame(0 * history.lengths, history.lengths, data, backend)
+
+
+def _candidates(fit: "Fit", backend: str | None) -> Any:
+    record = fit._record
+    if record.search is None or (tried := record.candidates) is None:
+        raise ValueError("Only a fit from jarma.auto has candidates.")
+    orders = record.outcome.orders[tried.rows]
+    terms = np.column_stack([tried.terms, orders[:, [1, 4]]]).astype(int)[:, [0, 5, 1, 2, 6, 3]]
+    constant, model = tried.terms[:, 4] > 0, fit._objective.model
+    has_constant = (
+        record.outcome.held[tried.rows, model.n_arma] != 0 if fit._mixed else model.constant
+    )
+    data = dict(zip("pdqPDQ", terms.T, strict=True)) | {
+        "constant": constant,
+        "loglik": tried.loglik,
+    }
+    data |= {
+        record.search.criterion: tried.score,
+        "chosen": (terms == orders).all(1) & (constant == has_constant),
+    }
+    return record.labels.frame(
+        tried.rows, data | {"rejected": np.array(REASONS, object)[tried.reason]}, backend=backend
+    )
+
+
+def to_frame(fit: "Fit", what: str, backend: str | None) -> Any:
+    tables = {"coefficients": _coefficients, "residuals": _residuals, "candidates": _candidates}
+    return tables[one_of(what, list(tables), "what")](fit, backend)
+
+
+def review(fit: "Fit", alpha: float, backend: str | None) -> Any:
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
+    outcome = fit._outcome
+    reasons = concerns(
+        diagnose(fit._history, outcome, None), outcome, fit.names, fit._objective.noise, alpha
+    )
+    applies = np.stack(list(reasons.values()), 1)
+    rows = np.flatnonzero(applies.any(1))
+    patterns, back = np.unique(applies[rows], axis=0, return_inverse=True)
+    texts = np.array([" | ".join(np.array(list(reasons))[pattern]) for pattern in patterns], object)
+    data = {"status": _status_names(outcome.status[rows]), "reasons": texts[back.ravel()]}
+    return fit._record.labels.frame(rows, data, backend=backend)

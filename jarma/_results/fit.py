@@ -1,0 +1,435 @@
+"""The result of `fit` and `auto`. It holds the numbers, and delegates the rest."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, reduce
+from typing import Any
+
+import jax
+import numpy as np
+
+from jarma._batching.panel import Panel, box_cox, join_panels
+from jarma._batching.schedule import Workers
+from jarma._data.arrays import FitWarning
+from jarma._data.read import read_continuation, read_future
+from jarma._estimation.boxcox import untransform
+from jarma._estimation.options import one_of
+from jarma._estimation.status import Status, is_converged
+from jarma._procedures.automatic import AutoOrder
+from jarma._procedures.outcome import Outcome
+from jarma._results import export, inference, storage
+from jarma._results.backtest import Backtest, run_backtest
+from jarma._results.diagnostics import Diagnostics, diagnose
+from jarma._results.forecast import Forecast, make_forecast, sample_paths
+from jarma._results.history import History
+from jarma._results.record import Record
+from jarma._results.summary import summarise, title
+from jarma.process.params import Params, whole_number
+
+_LONGEST_HORIZON = 100_000
+
+
+class Fit:
+    """A fitted model, or a batch of them. Numbers are NumPy; a batch adds a leading series axis.
+
+    `fit[i]` or `fit[id]` is one series; a slice, a mask or a list of them is a smaller batch.
+    """
+
+    def __init__(self, record: Record, history: History) -> None:
+        self._record, self._history = record, history
+        self._objective, self._mixed = (
+            record.procedure.objective,
+            isinstance(record.procedure, AutoOrder),
+        )
+
+    @cached_property
+    def _outcome(self) -> Outcome:
+        outcome, updates = self._record.outcome, self._history.updates
+        loglik, nobs = (
+            sum((getattr(u, k) for u in updates), getattr(outcome, k)) for k in ("loglik", "nobs")
+        )
+        return outcome._replace(loglik=loglik, nobs=nobs)
+
+    def _out(self, x: np.ndarray) -> Any:
+        """Callers get read-only views, so that no later forecast can change behind their back."""
+        view = x.view()
+        view.flags.writeable = False
+        return self._record.labels.unbatch(view)
+
+    def _series(self, flat: Any) -> Any:
+        return self._record.labels.series(np.array(flat), self._history.lengths)
+
+    @property
+    def params(self) -> Params:
+        """The estimates. Where orders differ by series, absent terms are zero."""
+        return self._objective.model.unpack(self._out(self._outcome.parameters))
+
+    @property
+    def stderr(self) -> Params:
+        """Standard errors: zero for what was not estimated, NaN where `status` says why."""
+        return self._objective.model.unpack(self._out(self._outcome.stderr))
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance of the estimates, in the order of `names`."""
+        return self._out(self._outcome.cov)
+
+    @property
+    def names(self) -> list[str]:
+        """ar1.., ma1.., sar1.., sma1.., mean or drift, the regressors, sigma2, and df for t noise."""
+        return self._record.names
+
+    @property
+    def ids(self) -> np.ndarray | None:
+        """The ids of the series, in order, if the data had any."""
+        return None if self._record.labels.ids is None else self._record.labels.ids.copy()
+
+    @property
+    def order(self) -> Any:
+        """(p, d, q); an array with a row for each series if `auto` chose them."""
+        return (
+            self._outcome.orders[:, :3].astype(int)
+            if self._mixed
+            else self._objective.model.orders[:3]
+        )
+
+    @property
+    def seasonal_order(self) -> Any:
+        """(P, D, Q, period), in the same form as `order`."""
+        model = self._objective.model
+        if self._mixed:
+            return np.pad(
+                self._outcome.orders[:, 3:].astype(int),
+                ((0, 0), (0, 1)),
+                constant_values=model.period,
+            )
+        return (*model.orders[3:], model.period)
+
+    @property
+    def df(self) -> Any:
+        """Degrees of freedom of Student-t noise, or None."""
+        return self._out(self._outcome.parameters[:, -1]) if self._objective.noise == "t" else None
+
+    @property
+    def boxcox(self) -> Any:
+        """The Box-Cox power, or None. `params` are on the transformed scale."""
+        return None if self._record.procedure.boxcox is None else self._out(self._outcome.power)
+
+    @property
+    def loglik(self) -> Any:
+        """The log-likelihood of all the data, updates included, with every constant."""
+        return self._out(self._outcome.loglik)
+
+    @property
+    def aic(self) -> Any:
+        """-2 loglik + 2k, where k counts every estimated parameter, sigma2 too."""
+        return self._out(self._outcome.criterion("aic"))
+
+    @property
+    def aicc(self) -> Any:
+        """-2 loglik + 2kn / (n - k - 1)."""
+        return self._out(self._outcome.criterion("aicc"))
+
+    @property
+    def bic(self) -> Any:
+        """-2 loglik + k log n."""
+        return self._out(self._outcome.criterion("bic"))
+
+    @property
+    def nobs(self) -> Any:
+        """Observations in the likelihood: not those that are missing, or that fix the start."""
+        return self._out(self._outcome.nobs)
+
+    @property
+    def status(self) -> Any:
+        """A `Status`, or an array of its integer values."""
+        status = self._out(self._outcome.status)
+        return Status(status) if self._record.labels.single else status
+
+    @property
+    def converged(self) -> Any:
+        """True for a local maximum, also one on a boundary."""
+        converged = self._out(is_converged(self._outcome.status))
+        return bool(converged) if self._record.labels.single else converged
+
+    @property
+    def iterations(self) -> Any:
+        """Steps tried by the local search that won."""
+        return self._out(self._outcome.iterations)
+
+    @property
+    def dropped(self) -> Any:
+        """Names of the columns left out as zero or collinear; in a batch, a list for each series."""
+        names = np.array(self.names)
+        lists = [names[row].tolist() for row in self._outcome.dropped]
+        return lists[0] if self._record.labels.single else lists
+
+    @cached_property
+    def _fitted_values(self) -> np.ndarray:
+        history = self._history
+        if self.boxcox is None:
+            return history.panel.values - np.asarray(history.innovations.values)
+        power = np.repeat(history.power, history.lengths)
+        return untransform(
+            box_cox(history.panel.values, power) - np.asarray(history.innovations.values), power
+        )
+
+    @property
+    def _residual_values(self) -> np.ndarray:
+        plain = self.boxcox is None
+        return (
+            np.asarray(self._history.innovations.values)
+            if plain
+            else self._history.panel.values - self._fitted_values
+        )
+
+    @property
+    def fitted(self) -> Any:
+        """One-step predictions, shaped like the data; NaN at missing steps and the first d + sD."""
+        return self._series(self._fitted_values)
+
+    @property
+    def residuals(self) -> Any:
+        """The innovations: the data less `fitted`."""
+        return self._series(self._residual_values)
+
+    @property
+    def residual_variances(self) -> Any:
+        """The variance of each innovation, sigma2 r_(t-1), on the transformed scale if any."""
+        return self._series(self._history.innovations.variances)
+
+    @property
+    def rescaled_residuals(self) -> Any:
+        """Innovations over sqrt(r_(t-1)): white noise of variance sigma2, and R's residuals."""
+        return self._series(self._history.innovations.rescaled)
+
+    def summary(self) -> str:
+        """Estimates, fit and residual tests of one series, or an overview of a batch."""
+        return summarise(self)
+
+    def to_frame(self, what: str = "coefficients", backend: str | None = None) -> Any:
+        """The "coefficients" of each series, its "residuals" by date, or `auto`'s "candidates".
+
+        The frame is in the library that the data came in, or in `backend` ("pandas", "polars").
+        """
+        return export.to_frame(self, what, backend)
+
+    def diagnostics(self, lags: int | None = None) -> Diagnostics:
+        """Residual tests and root flags. Ljung-Box subtracts the estimated ARMA terms from `lags`."""
+        found = diagnose(
+            self._history, self._outcome, None if lags is None else whole_number(lags, "lags", 1)
+        )
+        return jax.tree.map(self._record.labels.unbatch, found)
+
+    def review(self, alpha: float = 0.01, backend: str | None = None) -> Any:
+        """A frame of the series that need a look, with the reasons; tests are at level `alpha`."""
+        return export.review(self, alpha, backend)
+
+    def conf_int(
+        self, level: float = 95, method: str = "wald", names: str | Sequence[str] | None = None
+    ) -> np.ndarray:
+        """(parameter, 2) intervals for `names`, by default all: "wald" or "profile" likelihood.
+
+        A profile interval stops at the boundary of the parameter space, so it stays valid there.
+        """
+        return self._out(
+            inference.confidence_intervals(self._record, self._history, level, method, names)
+        )
+
+    def profile(self, name: str, values: Any = None) -> inference.Profile:
+        """The profile `.loglik` of one parameter at `.values`, by default four errors each way."""
+        return jax.tree.map(self._out, inference.profile(self._record, self._history, name, values))
+
+    def _future(self, horizon: int, exog: Any) -> np.ndarray:
+        if whole_number(horizon, "horizon", 1) > _LONGEST_HORIZON:
+            raise ValueError(f"horizon = {horizon} is over the limit of {_LONGEST_HORIZON}.")
+        return read_future(
+            exog,
+            self._record.labels,
+            self._objective.model.regressors,
+            self._history.lengths,
+            horizon,
+        )
+
+    def forecast(
+        self,
+        horizon: int,
+        exog: Any = None,
+        level: float | Sequence[float] | None = (80, 95),
+        *,
+        point: str = "median",
+        parameter_uncertainty: bool = False,
+        small_sample: bool | None = None,
+    ) -> Forecast:
+        """Forecast the steps after the last one given, with exact finite-sample variances.
+
+        Args:
+            horizon: How many steps.
+            exog: The regressors at those steps; matched by name and date where they have them.
+            level: Coverage of the intervals, in percent.
+            point: After Box-Cox, whether `.mean` holds the "median" or the "mean".
+            parameter_uncertainty: Add the variance due to the estimates, by the delta method.
+            small_sample: Widen intervals for an estimated sigma2, with its unbiased estimate and
+                Student's t. By default on with `parameter_uncertainty` and for `auto`.
+        """
+        if small_sample is None:
+            small_sample = parameter_uncertainty or self._record.search is not None
+        record, future = self._record, self._future(horizon, exog)
+        point = one_of(point, ("median", "mean"), "point")
+        return make_forecast(
+            self._history,
+            record.outcome,
+            record.labels,
+            future,
+            level,
+            point,
+            parameter_uncertainty,
+            small_sample,
+        )
+
+    def simulate(
+        self,
+        horizon: int,
+        paths: int = 1000,
+        exog: Any = None,
+        *,
+        bootstrap: bool = False,
+        seed: Any = None,
+    ) -> np.ndarray:
+        """(path, horizon) draws of the future, from the fitted noise or by resampling residuals."""
+        future, rng = self._future(horizon, exog), np.random.default_rng(seed)
+        drawn = sample_paths(
+            self._history, self._outcome, future, whole_number(paths, "paths", 1), bootstrap, rng
+        )
+        return self._record.labels.unbatch(drawn)
+
+    def update(self, new: Any, exog: Any = None, *, refit: bool = False) -> "Fit":
+        """A new fit that has also seen `new`, in any form that the data could have.
+
+        The parameters stay frozen, and only the new values are filtered. With `refit=True` the
+        same model is estimated again on all the data, starting from the current estimates.
+        """
+        record, history = self._record, self._history
+        panel = self._usable(
+            read_continuation(
+                new, exog, record.labels, self._objective.model.regressors, history.lengths
+            )
+        )
+        if not refit:
+            return Fit(record, history.extended(panel))
+        panel = join_panels([history.panel, panel])
+        record = record._replace(
+            outcome=record.repeatable().refit(panel, record.outcome, history.workers)
+        )
+        record.announce(panel)
+        return assemble(record, [panel], history.workers)
+
+    def _usable(self, new: Panel) -> Panel:
+        """New values that cannot be filtered are an error alone, and missing in a batch."""
+        bad = np.isinf(new.values) | ((new.values <= 0) & (self.boxcox is not None))
+        infinite = np.isinf(new.exog).any(1)
+        bad |= np.tile(infinite, len(new)) if new.shared else infinite
+        if not bad.any():
+            return new
+        where = self._record.labels.describe(
+            int(np.searchsorted(new.offsets, bad.argmax(), "right")) - 1
+        )
+        cause = f"A new value in {where} is infinite{', or not positive as Box-Cox needs' * (self.boxcox is not None)}"
+        if self._record.labels.single:
+            raise ValueError(f"{cause}. Use NaN for a missing value.")
+        warnings.warn(
+            f"{cause}. All {bad.sum()} such values are taken as missing.", FitWarning, stacklevel=3
+        )
+        return replace(new, values=np.where(bad, np.nan, new.values))
+
+    def backtest(
+        self,
+        horizon: int,
+        origins: int = 5,
+        step: int | None = None,
+        level: float | Sequence[float] | None = (80, 95),
+        *,
+        period: int | None = None,
+    ) -> Backtest:
+        """Repeat the whole fit at earlier origins, and score its forecasts against what came next.
+
+        The last origin is `horizon` steps before each series ends, and the others are `step`
+        (by default `horizon`) apart. `period` is the lag of the naive forecast that scales MASE.
+        """
+        record, horizon = self._record, whole_number(horizon, "horizon", 1)
+        season = (
+            max((record.search or record.procedure).model.period, 1) if period is None else period
+        )
+        spacing = (
+            whole_number(origins, "origins", 1),
+            whole_number(horizon if step is None else step, "step", 1),
+        )
+        return run_backtest(
+            record,
+            self._history.panel,
+            horizon,
+            *spacing,
+            level,
+            whole_number(season, "period", 1),
+            self._history.workers,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its data to one file, atomically. `jarma.load` reads it."""
+        storage.write(path, self._record, self._panels())
+
+    def _panels(self) -> list[Panel]:
+        return [self._history.base, *(update.panel for update in self._history.updates)]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return assemble, (self._record.portable(), [replace(panel) for panel in self._panels()])
+
+    def __len__(self) -> int:
+        return len(self._record.labels)
+
+    def _take(self, rows: np.ndarray, single: bool) -> "Fit":
+        panels = [panel.select(rows) for panel in self._panels()]
+        return assemble(self._record.take(rows, single), panels, self._history.workers)
+
+    def __getitem__(self, key: Any) -> "Fit":
+        find = self._record.labels.find
+        if not isinstance(key, slice) and np.ndim(key) == 0:
+            return self._take(np.array([find(key)]), True)
+        if isinstance(key, slice) or np.asarray(key).dtype == bool:
+            rows = np.arange(len(self))[key if isinstance(key, slice) else np.asarray(key)]
+        else:
+            rows = np.array([find(one) for one in key], int)
+        if not len(rows):
+            raise IndexError("The selection holds no series.")
+        return self._take(rows, self._record.labels.single and len(rows) == 1)
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self._take(np.array([row]), True) for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        if self._record.labels.single:
+            return f"<Fit {title(self)}: loglik {self.loglik:.2f}, {self.status.name}>"
+        return f"<Fit {title(self)}: {len(self)} series, {self.converged.sum()} converged>"
+
+    def _repr_html_(self) -> str:
+        return summarise(self)._repr_html_()
+
+
+def assemble(record: Record, panels: list[Panel], workers: Workers | None = None) -> Fit:
+    """A fit from its record, the data that were fitted, and those of each update."""
+    outcome, base = record.outcome, panels[0]
+    history = History(
+        outcome.fitted(record.procedure.objective),
+        outcome.power,
+        workers or Workers.of(),
+        base,
+        base.lengths,
+    )
+    return Fit(record, reduce(History.extended, panels[1:], history))
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a file written by `Fit.save`. It runs no code from the file."""
+    return assemble(*storage.read(path))

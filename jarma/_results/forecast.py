@@ -1,0 +1,208 @@
+"""Forecasts and sample paths of a fit, in the data's units."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from jarma._batching import forecasting
+from jarma._data.labels import Labels
+from jarma._estimation.boxcox import untransform
+from jarma._likelihood.noise import GUMBEL_SCALE
+from jarma._procedures.outcome import Outcome
+from jarma._results.history import History
+from jarma._results.tables import Table
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Point forecasts and intervals. In a batch every array has a leading series axis."""
+
+    mean: np.ndarray
+    """(horizon,). After Box-Cox it is the median, unless the mean was asked for."""
+    stderr: np.ndarray
+    lower: np.ndarray
+    """(level, horizon), or (horizon,) if `level` was one number."""
+    upper: np.ndarray
+    level: tuple[float, ...]
+    _labels: Labels = field(repr=False)
+    _first: np.ndarray = field(repr=False)
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """A long frame: `unique_id`, `ds`, `mean`, then `lower_80`, `upper_80` and so on.
+
+        It is in the library that the data came in, or in `backend` ("pandas" or "polars").
+        """
+        shape = (len(self._first), len(self.level), self.mean.shape[-1])
+        data = {"mean": self.mean.ravel()}
+        for j, level in enumerate(self.level):
+            for name in ("lower", "upper"):
+                data[f"{name}_{level:g}"] = getattr(self, name).reshape(shape)[:, j].ravel()
+        return self._labels.long_frame(self._first, np.full(shape[0], shape[2]), data, backend)
+
+    def __repr__(self) -> str:
+        series = "" if self._labels.single else f" of {len(self._first)} series"
+        levels = "/".join(f"{level:g}" for level in self.level)
+        return f"<Forecast{series}, {self.mean.shape[-1]} steps{f', {levels}% intervals' * bool(levels)}>"
+
+    def _repr_html_(self) -> str:
+        mean = self.mean.reshape(len(self._first), -1)
+        rows, steps = np.unravel_index(np.arange(min(mean.size, 24)), mean.shape)
+        calendar = self._labels.calendar
+        times = map(calendar.clock.show, calendar.ticks(rows, self._first[rows] + steps).tolist())
+        bounds = [
+            x.reshape(len(mean), len(self.level), mean.shape[1])[rows, :, steps]
+            for x in (self.lower, self.upper)
+        ]
+        numbers = np.column_stack([mean[rows, steps], np.stack(bounds, 2).reshape(len(rows), -1)])
+        header = [
+            "",
+            "time",
+            "mean",
+            *(f"{side} {v:g}" for v in self.level for side in ("lower", "upper")),
+        ]
+        body = [
+            [self._labels.describe(r), t, *v] for r, t, v in zip(rows, times, numbers, strict=True)
+        ]
+        return Table(header, body, repr(self)[1:-1]).html()
+
+
+def checked_levels(level: Any) -> np.ndarray:
+    """Percentages as a vector."""
+    levels = np.atleast_1d(np.asarray(() if level is None else level, float))
+    if levels.ndim != 1 or not ((levels >= 1) & (levels < 100)).all():
+        raise ValueError(
+            f"level must be percentages from 1 to under 100, such as (80, 95), not {level!r}."
+        )
+    return levels
+
+
+def _quantiles(
+    history: History, outcome: Outcome, future: np.ndarray, levels: np.ndarray, small_sample: bool
+) -> np.ndarray:
+    """Standard errors from the mean to each bound, as (series, 2 * level, horizon) or less."""
+    from scipy import special
+
+    probabilities, objective = (
+        0.5 + np.concatenate([-levels, levels]) / 200,
+        history.fitted.objective,
+    )
+    quantiles = normal = special.ndtri(probabilities)[None, :, None]
+    if objective.noise != "normal" and len(levels):
+        from jarma._results.noise_quantiles import sum_quantiles
+
+        quantiles = np.full((len(future), len(probabilities), future.shape[1]), np.nan)
+        for row, (psi, _) in forecasting.responses(
+            history.fitted, history.origin, future, history.workers
+        ).items():
+            quantiles[row] = sum_quantiles(
+                objective.noise, outcome.parameters[row, -1], psi, future.shape[1], probabilities
+            )
+    if not small_sample:
+        return quantiles
+    # As in a regression: the unbiased variance, and Student's t for having estimated it.
+    nobs, estimated = np.maximum(outcome.nobs, 1)[:, None, None], outcome.estimated
+    spare = np.maximum(nobs - estimated[:, : objective.model.n_params - 1].sum(1)[:, None, None], 1)
+    widening = special.stdtrit(spare, probabilities[:, None]) * np.sqrt(nobs / spare) / normal
+    return quantiles * np.where(estimated[:, objective.model.n_params - 1, None, None], widening, 1)
+
+
+def _back_transformed(
+    mean: np.ndarray, stderr: np.ndarray, power: np.ndarray, point: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The point forecast and its standard error after undoing Box-Cox.
+
+    Moments are by Gauss-Hermite quadrature. A negative power has none, strictly, so it gets the
+    usual second-order approximations.
+    """
+    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
+    median, shift, square = untransform(mean, power), 0.0, 0.0
+    with np.errstate(all="ignore"):
+        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+            deviation = untransform(mean + node * stderr, power) - median
+            shift, square = shift + weight * deviation, square + weight * deviation**2
+        slope = median ** (1 - power)
+        spread = np.where(power < 0, slope * stderr, np.sqrt(np.maximum(square - shift**2, 0)))
+        shift = np.where(power < 0, (1 - power) * (slope * stderr) ** 2 / (2 * median), shift)
+    return median + shift if point == "mean" else median, spread
+
+
+def make_forecast(
+    history: History,
+    outcome: Outcome,
+    labels: Labels,
+    future: np.ndarray,
+    level: Any,
+    point: str,
+    parameter_uncertainty: bool,
+    small_sample: bool,
+) -> Forecast:
+    """Forecast `future.shape[1]` steps."""
+    levels, fitted, workers = checked_levels(level), history.fitted, history.workers
+    mean, stderr = forecasting.predict(fitted, history.origin, future, workers)
+    if parameter_uncertainty:
+        panel = history.panel.transformed(outcome.power)
+        added = forecasting.parameter_variance(fitted, outcome.cov, panel, future, workers)
+        stderr = np.where(stderr == 0, 0, np.sqrt(stderr**2 + np.maximum(added, 0)))
+    bounds = (
+        mean[:, None] + _quantiles(history, outcome, future, levels, small_sample) * stderr[:, None]
+    )
+    if (used := ~np.isnan(outcome.power)).any():
+        power = outcome.power[used, None]
+        bounds[used] = untransform(bounds[used], power[:, None])
+        mean[used], stderr[used] = _back_transformed(mean[used], stderr[used], power, point)
+    lower, upper = (
+        x[:, 0] if level is not None and np.ndim(level) == 0 else x for x in np.split(bounds, 2, 1)
+    )
+    arrays = map(labels.unbatch, (mean, stderr, lower, upper))
+    return Forecast(*arrays, tuple(levels.tolist()), labels, history.lengths)  # type: ignore[call-arg]
+
+
+def sample_paths(
+    history: History,
+    outcome: Outcome,
+    future: np.ndarray,
+    paths: int,
+    bootstrap: bool,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(series, path, horizon) draws of the future, given the data and the parameters."""
+    fitted, horizon, panel = history.fitted, future.shape[1], history.panel
+    mean = forecasting.predict(fitted, history.origin, future, history.workers)[0]
+    result = np.full((len(mean), paths, horizon), np.nan)
+    sigmas = np.sqrt(fitted.objective.model.unpack(outcome.parameters).sigma2)
+    for row, (psi, loading) in sorted(
+        forecasting.responses(fitted, history.origin, future, history.workers).items()
+    ):
+        shape = (paths, len(psi))
+        if bootstrap:
+            residuals = history.innovations.rescaled[panel.offsets[row] :][: panel.lengths[row]]
+            residuals = residuals[~np.isnan(residuals)]
+            noise = rng.choice(residuals - residuals.mean(), shape)
+        else:
+            noise = sigmas[row] * _unit_noise(
+                fitted.objective.noise, outcome.parameters[row, -1], shape, rng
+            )
+        size = 2 * len(psi)
+        errors = np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(psi, size), size)[
+            :, len(psi) - horizon : len(psi)
+        ]
+        drawn = (
+            mean[row]
+            + errors
+            + sigmas[row] * rng.standard_normal((paths, loading.shape[1])) @ loading.T
+        )
+        result[row] = (
+            drawn if np.isnan(outcome.power[row]) else untransform(drawn, outcome.power[row])
+        )
+    return result
+
+
+def _unit_noise(
+    noise: str, df: float, shape: tuple[int, int], rng: np.random.Generator
+) -> np.ndarray:
+    if noise == "t" and df > 2:
+        return rng.standard_t(df, shape) * np.sqrt(1 - 2 / df)
+    if noise == "gumbel":
+        return (rng.gumbel(size=shape) - np.euler_gamma) * GUMBEL_SCALE
+    return rng.standard_normal(shape)

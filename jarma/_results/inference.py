@@ -1,0 +1,77 @@
+"""Confidence intervals and profile likelihoods of a fit."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._estimation.options import one_of, position
+from jarma._estimation.status import has_estimate
+from jarma._procedures.automatic import AutoOrder
+from jarma._results.forecast import checked_levels
+from jarma._results.history import History
+from jarma._results.record import Record
+
+
+class Profile(NamedTuple):
+    """The greatest log-likelihood at each value of one parameter; -inf where it is not allowed."""
+
+    values: np.ndarray
+    loglik: np.ndarray
+
+
+def _profiler(record: Record, history: History) -> Any:
+    from jarma._procedures.profile import Profiler
+
+    if isinstance(record.procedure, AutoOrder):
+        raise ValueError("The orders differ by series. Select one series first: fit[i].")
+    objective = record.procedure.objective
+    if objective.method not in ("ml", "css") or record.penalised:
+        raise ValueError(
+            "A profile needs an unpenalised likelihood: fit with method='ml' or 'css'."
+        )
+    if history.updates:
+        raise ValueError(
+            "The parameters were not estimated on the updated data. Update with refit=True."
+        )
+    return Profiler(
+        objective, history.base.transformed(history.power), record.outcome, history.workers
+    )
+
+
+def confidence_intervals(
+    record: Record, history: History, level: float, method: str, names: Any
+) -> np.ndarray:
+    """(series, parameter, 2)"""
+    from scipy.special import ndtri
+
+    if np.ndim(level) or level is None:
+        raise ValueError(f"level must be one percentage, not {level!r}.")
+    z, outcome, every = ndtri(0.5 + checked_levels(level)[0] / 200), record.outcome, record.names
+    at = [
+        position(name, every)
+        for name in (every if names is None else [names] if isinstance(names, str) else names)
+    ]
+    if one_of(method, ("wald", "profile"), "method") == "wald":
+        return (outcome.parameters[..., None] + z * outcome.stderr[..., None] * np.array([-1, 1]))[
+            :, at
+        ]
+    return _profiler(record, history).intervals(z, np.isin(np.arange(len(every)), at))[:, at]
+
+
+def profile(record: Record, history: History, name: str, values: Any) -> Profile:
+    """Arrays of (series, value)."""
+    profiler, at, outcome = _profiler(record, history), position(name, record.names), record.outcome
+    if values is None:
+        reach = 4 * profiler.scale()[:, at]
+        ends = np.clip(
+            outcome.parameters[:, at] + np.array([[-1], [1]]) * reach, *profiler.bounds()[:, at]
+        )
+        values = np.linspace(*ends, 41, axis=1)
+    values = np.atleast_1d(np.asarray(values, float))
+    values = np.broadcast_to(values, (len(outcome.status), values.shape[-1]))
+    rows, columns = np.nonzero(np.isfinite(values) & has_estimate(outcome.status)[:, None])
+    loglik = np.full(values.shape, np.nan)
+    if len(rows):
+        loglik[rows, columns] = profiler.loglik(rows, 0 * rows + at, values[rows, columns])
+    jacobian = np.nan_to_num(outcome.loglik - profiler.peak())
+    return Profile(values, loglik + jacobian[:, None])

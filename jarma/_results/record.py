@@ -1,0 +1,135 @@
+"""Everything that a fit is made of, apart from its data."""
+
+import warnings
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._batching.panel import Panel, runs
+from jarma._data.arrays import AXES, FitWarning
+from jarma._data.labels import Labels
+from jarma._estimation.options import parameter_names
+from jarma._estimation.status import Status, has_estimate, is_converged
+from jarma._procedures.automatic import AutoOrder
+from jarma._procedures.given import GivenOrder
+from jarma._procedures.outcome import Outcome
+from jarma._procedures.stepwise import Candidates
+
+
+class Record(NamedTuple):
+    procedure: GivenOrder | AutoOrder
+    outcome: Outcome
+    """As estimated: updates do not change it."""
+    labels: Labels
+    search: AutoOrder | None = None
+    candidates: Candidates | None = None
+    penalised: bool = False
+    """True even if the penalty itself, being code, was lost in saving."""
+
+    @property
+    def names(self) -> list[str]:
+        objective = self.procedure.objective
+        model = (
+            replace(objective.model, d=0, D=0)
+            if isinstance(self.procedure, AutoOrder)
+            else objective.model
+        )
+        return parameter_names(model, objective.noise, self.labels.regressors)
+
+    def take(self, rows: np.ndarray, single: bool) -> "Record":
+        """Some series. A single one whose order was chosen gets that model as its own."""
+        procedure, outcome, tried = self.procedure, self.outcome.take(rows), self.candidates
+        if tried is not None:
+            low, high = np.searchsorted(tried.rows, [rows, rows + 1])
+            tried = Candidates(
+                np.repeat(np.arange(len(rows)), high - low),
+                *(x[runs(low, high - low)] for x in tried[1:]),
+            )
+        if single and isinstance(procedure, AutoOrder):
+            model = procedure.own_model(outcome, 0)
+            at = model.positions_in(procedure.model)
+            cut = {
+                name: getattr(outcome, name)[:, at] for name in ("parameters", "dropped", "held")
+            }
+            outcome = outcome._replace(cov=outcome.cov[:, at][:, :, at], **cut)
+            procedure = GivenOrder(model, boxcox=procedure.boxcox)
+        return self._replace(
+            procedure=procedure,
+            outcome=outcome,
+            labels=self.labels.take(rows, single),
+            candidates=tried,
+        )
+
+    def portable(self) -> "Record":
+        """Without the caller's functions, which cannot be stored."""
+        if isinstance(self.procedure, AutoOrder):
+            return self
+        limit = {"max_iter": None} if self.procedure.optimizer is not None else {}
+        return self._replace(
+            procedure=replace(self.procedure, penalty=None, optimizer=None, **limit)
+        )
+
+    def repeatable(self) -> Any:
+        """The procedure, for estimating again."""
+        if self.penalised and getattr(self.procedure, "penalty", None) is None:
+            raise ValueError(
+                "This fit had a penalty, which is code and was not saved. Call jarma.fit again."
+            )
+        return self.procedure
+
+    def announce(self, panel: Panel) -> None:
+        """Raise for a lone series whose data cannot be fitted; warn once about anything else."""
+        status, labels = self.outcome.status, self.labels
+        if labels.single and status[0] > Status.NO_SOLUTION:
+            raise ValueError(f"Cannot fit {labels.describe(0)}: {self._cause(panel, 0)}.")
+        problems = []
+        for code in np.unique(status[~is_converged(status) | (status == Status.FALLBACK)]).tolist():
+            rows = np.flatnonzero(status == code)
+            problems.append(f"{self._count(rows)}: {self._cause(panel, rows[0])}")
+        for name, dropped in zip(self.names, self.outcome.dropped.T, strict=True):
+            if dropped.any():
+                cause = "is zero, collinear with earlier columns or removed by differencing, and was left out"
+                problems.append(f"{self._count(np.flatnonzero(dropped))}: {name!r} {cause}")
+        if (
+            labels.layout == "array"
+            and not has_estimate(status).any()
+            and (status == Status.TOO_SHORT).any()
+        ):
+            problems.append(AXES[:-1])
+        if problems:
+            warnings.warn(
+                ". ".join(problems) + ". See .status and .dropped.", FitWarning, stacklevel=3
+            )
+
+    def _count(self, rows: np.ndarray) -> str:
+        first = self.labels.describe(rows[0])
+        return (
+            first[0].upper() + first[1:]
+            if len(rows) == 1
+            else f"{len(rows)} of {len(self.labels)} series (the first is {first})"
+        )
+
+    def _cause(self, panel: Panel, row: int) -> str:
+        status, objective = Status(self.outcome.status[row]), self.procedure.objective
+        if status == Status.HAS_GAPS:
+            asked = (
+                f"noise={objective.noise!r}"
+                if objective.noise != "normal"
+                else f"method={objective.method!r}"
+            )
+            return f"it has gaps, which {asked} cannot serve; use method='ml' with normal noise"
+        if status != Status.TOO_SHORT:
+            return status.message
+        _, d, _, _, D, _ = self.outcome.orders[row].tolist()
+        tuning = (
+            getattr(self.procedure, "m", None) or getattr(self.procedure, "long_order", None) or 0
+        )
+        needed = (
+            max(np.isnan(self.outcome.held[row]).sum(), tuning + 1)
+            + d
+            + D * objective.model.period
+            + objective.skipped
+        )
+        present = np.count_nonzero(~np.isnan(panel.select(np.array([row])).values))
+        return f"too short: it has {present} observations, and the model needs at least {needed}; lower the order"

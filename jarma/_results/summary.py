@@ -1,0 +1,199 @@
+"""The text of `Fit.summary`."""
+
+from collections import Counter
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jarma._estimation.status import Status
+from jarma._likelihood.model import Model
+from jarma._results.diagnostics import FLAGS, TESTS
+from jarma._results.tables import Report, Table
+from jarma.process.params import Params
+
+if TYPE_CHECKING:
+    from jarma._results.fit import Fit
+
+_METHODS = {
+    "ml": "exact maximum likelihood",
+    "css": "conditional maximum likelihood",
+    "uls": "unconditional least squares",
+    "yule-walker": "Yule-Walker",
+    "burg": "Burg's method",
+    "innovations": "the innovations algorithm",
+    "hannan-rissanen": "Hannan-Rissanen",
+    "moments": "the method of moments",
+}
+_COVARIANCES = {
+    "hessian": "observed Hessian",
+    "opg": "outer product of scores (opg)",
+    "sandwich": "sandwich (quasi-ML)",
+    "asymptotic": "asymptotic formula",
+}
+
+
+def title(fit: "Fit") -> str:
+    """The model in a few words."""
+    model = fit._objective.model
+    if fit._mixed:
+        return "ARIMA, orders by series"
+    terms = [fit.names[model.n_arma]] * model.constant
+    terms += [f"{model.regressors} regressor{'s' * (model.regressors > 1)}"] * bool(
+        model.regressors
+    )
+    return f"{model} with {' and '.join(terms)}" if terms else str(model)
+
+
+def _heading(fit: "Fit") -> str:
+    objective, record = fit._objective, fit._record
+    how = [f"by {_METHODS[objective.method]}"]
+    how += [f"{objective.noise} noise"] * (objective.noise != "normal") + [
+        "penalised"
+    ] * record.penalised
+    how += (
+        [f"order chosen by {record.search.criterion.upper().replace('CC', 'Cc')}"]
+        if record.search
+        else []
+    )
+    subject = (
+        f"{len(fit)} series"
+        if not record.labels.single
+        else record.labels.describe(0) * (record.labels.ids is not None)
+    )
+    covariance = _COVARIANCES[getattr(record.procedure, "covariance_used", "hessian")]
+    return f"{subject}{': ' * bool(subject)}{title(fit)}, {', '.join(how)}\nStandard errors: {covariance}"
+
+
+def _term(value: float, symbol: str) -> str:
+    return f" {'-' if value < 0 else '+'} {abs(value):.4g}{' ' * bool(symbol)}{symbol}"
+
+
+def _power_of_b(lag: int) -> str:
+    return "B" if lag == 1 else f"B^{lag}"
+
+
+def equation(model: Model, params: Params, regressors: list[str], transformed: bool) -> str:
+    """The fitted model, written out."""
+
+    def factor(coefficients: np.ndarray, stride: int) -> str:
+        terms = "".join(
+            _term(c, _power_of_b(j * stride)) for j, c in enumerate(coefficients, 1) if c
+        )
+        return f"(1{terms})" if terms else ""
+
+    series = "boxcox(y)" if transformed else "y"
+    if regressors:
+        series = f"({series}{''.join(map(_term, -params.beta, regressors))})"
+    for times, lag in ((model.D, model.period), (model.d, 1)):
+        if times:
+            series = f"(1 - {_power_of_b(lag)}){f'^{times}' * (times > 1)}{' ' * (series[0] != '(')}{series}"
+    ar, ma = (
+        factor(-params.ar, 1) + factor(-params.sar, model.period),
+        factor(params.ma, 1) + factor(params.sma, model.period),
+    )
+    if model.constant:
+        series = f"{series}{_term(-params.mean, '')}"
+        series = f"({series})" if ar else series
+    return f"{ar}{' ' * bool(ar and series[0] != '(')}{series} = {ma}{' ' * bool(ma)}z,  Var z = {params.sigma2:.4g}"
+
+
+def _coefficients(fit: "Fit") -> Table:
+    from scipy.special import ndtr
+
+    outcome, model, params = fit._outcome, fit._objective.model, fit.params
+    rows: list[list[object]] = []
+    for j, (name, value, stderr) in enumerate(
+        zip(fit.names, outcome.parameters[0], outcome.stderr[0], strict=True)
+    ):
+        if not outcome.estimated[0, j]:
+            rows.append([name, value, "dropped" if outcome.dropped[0, j] else "fixed", "", ""])
+        elif j >= model.n_params - 1 or not stderr > 0:
+            rows.append([name, value, stderr, "", ""])
+        else:
+            rows.append(
+                [
+                    name,
+                    value,
+                    stderr,
+                    f"{value / stderr:.2f}",
+                    f"{2 * ndtr(-abs(value / stderr)):.3f}",
+                ]
+            )
+    if not np.isnan(outcome.power[0]):
+        rows.append(
+            [
+                "boxcox",
+                outcome.power[0],
+                outcome.power_stderr[0] if outcome.power_estimated[0] else "fixed",
+                "",
+                "",
+            ]
+        )
+    if model.constant and model.ar_lags:
+        rows.append(
+            [
+                "intercept",
+                params.mean * (1 - params.ar.sum()) * (1 - params.sar.sum()),
+                "implied",
+                "",
+                "",
+            ]
+        )
+    return Table(["", "estimate", "stderr", "z", "p"], rows)
+
+
+def _single(fit: "Fit") -> list[str | Table]:
+    model, status, checks = fit._objective.model, Status(fit.status), fit.diagnostics()
+    regressors = fit.names[model.slices()["beta"]]
+    tests = [
+        [label, (t := getattr(checks, k)).statistic, f"{t.df:.0f}", f"{t.pvalue:.3f}"]
+        for k, label in TESTS.items()
+    ]
+    notes = [f"Status {status.name}: {status.message} ({fit.iterations} iterations)"]
+    notes += [
+        f"Note: the model has {label}." for name, label in FLAGS.items() if getattr(checks, name)
+    ]
+    return [
+        equation(model, fit.params, regressors, fit.boxcox is not None),
+        _coefficients(fit),
+        f"loglik {fit.loglik:.3f}   AIC {fit.aic:.3f}   AICc {fit.aicc:.3f}   BIC {fit.bic:.3f}   nobs {fit.nobs}",
+        Table(["Residual test for", "statistic", "df", "p"], tests),
+        "\n".join(notes),
+    ]
+
+
+def _batch(fit: "Fit") -> list[str | Table]:
+    outcome, checks = fit._outcome, fit.diagnostics()
+    columns = dict(
+        zip(
+            fit.names,
+            np.where(outcome.estimated | (not fit._mixed), outcome.parameters, np.nan).T,
+            strict=True,
+        )
+    )
+    columns |= {"boxcox": outcome.power, "loglik": fit.loglik, "nobs": fit.nobs}
+    finite = {name: values[np.isfinite(values)] for name, values in columns.items()}
+    spread = [
+        [name, len(v), *np.percentile(v, [5, 50, 95])] for name, v in finite.items() if len(v)
+    ]
+    parts: list[str | Table] = [Table(["", "series", "5%", "median", "95%"], spread)]
+    if fit._mixed:
+        period = fit._objective.model.period
+        common = Counter(map(tuple, outcome.orders.tolist())).most_common(5)
+        parts.append(
+            Table(["Commonest orders", "series"], [[str(Model(*o, period)), n] for o, n in common])
+        )
+    counts = [
+        [label, int((getattr(checks, name).pvalue < 0.01).sum())] for name, label in TESTS.items()
+    ]
+    counts += [[label, int(getattr(checks, name).sum())] for name, label in FLAGS.items()]
+    parts.append(Table(["Check (tests at 1%)", "series"], counts))
+    statuses = zip(*np.unique(outcome.status, return_counts=True), strict=True)
+    parts.append(
+        "\n".join(f"{n} {Status(code).name}: {Status(code).message}" for code, n in statuses)
+    )
+    return parts
+
+
+def summarise(fit: "Fit") -> Report:
+    return Report.of([_heading(fit), *(_single(fit) if fit._record.labels.single else _batch(fit))])

@@ -1,0 +1,32 @@
+"""Three classic series for examples. The figures are public, and match R's `datasets`."""
+
+from importlib.resources import files
+
+import numpy as np
+
+__all__ = ["airline_passengers", "lake_huron", "sunspots"]
+
+
+def _read(name: str) -> np.ndarray:
+    return np.array(files(__name__).joinpath(f"{name}.txt").read_text().split(), float)
+
+
+def lake_huron() -> np.ndarray:
+    """The yearly level of Lake Huron in feet, 1875-1972.
+
+    From Brockwell and Davis (1991), Time Series: Theory and Methods, series A.
+    """
+    return _read("lake_huron")
+
+
+def sunspots() -> np.ndarray:
+    """Yearly sunspot numbers, 1700-1988. From Tong (1996), Non-Linear Time Series."""
+    return _read("sunspots")
+
+
+def airline_passengers() -> np.ndarray:
+    """Monthly international airline passengers in thousands, January 1949 to December 1960.
+
+    From Box and Jenkins (1976), Time Series Analysis: Forecasting and Control, series G.
+    """
+    return _read("airline_passengers")

@@ -1,0 +1,259 @@
+"""Statistics for identifying and checking models: any container in, NumPy out.
+
+`y` is anything that `jarma.fit` takes, and `**columns` are its `id_col`, `time_col`,
+`value_col` and `freq`. A batch adds a leading series axis, in the order of `Fit.ids`.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jarma._batching.kernels import Kernel, float64
+from jarma._batching.schedule import padded
+from jarma._data.arrays import FitWarning
+from jarma._data.read import read_plain
+from jarma._estimation.options import one_of
+from jarma._estimation.sample import sample_acvf
+from jarma._results.fit import Fit
+from jarma._results.forecast import checked_levels
+from jarma._statistics import hypotheses, seasonality
+from jarma._statistics.hypotheses import TestResult
+from jarma.process.params import whole_number
+from jarma.process.recursions import levinson
+
+__all__ = [
+    "acf",
+    "fourier",
+    "jarque_bera",
+    "kpss",
+    "likelihood_ratio",
+    "ljung_box",
+    "pacf",
+    "seasonal_strength",
+    "variance_ratio",
+]
+
+_PACF_TILE = 64
+
+
+class Correlogram(NamedTuple):
+    """Correlations at lags 0..max_lag, and the half-width of the band around zero at each."""
+
+    values: np.ndarray
+    band: np.ndarray
+
+
+def _apply(
+    y: Any,
+    columns: dict[str, Any],
+    function: Callable[[np.ndarray], np.ndarray],
+    differences: Sequence[int] = (),
+) -> Any:
+    panel, labels = read_plain(y, differences, **columns)
+    return labels.unbatch(hypotheses.over_panel(panel, lambda x, _: function(x)))
+
+
+def _test(
+    y: Any,
+    columns: dict[str, Any],
+    function: Callable[[np.ndarray], np.ndarray],
+    differences: Sequence[int] = (),
+) -> TestResult:
+    return TestResult(*_apply(y, columns, function, differences).T)
+
+
+def _correlogram(
+    y: Any,
+    max_lag: int,
+    level: float,
+    partial: bool,
+    differences: Sequence[int],
+    columns: dict[str, Any],
+) -> Correlogram:
+    from scipy.special import ndtri
+
+    z, max_lag = ndtri(0.5 + checked_levels(level)[0] / 200), whole_number(max_lag, "max_lag", 1)
+
+    def compute(x: np.ndarray) -> np.ndarray:
+        gamma = sample_acvf(x, max_lag)
+        rho = np.clip(gamma / gamma[:, :1], -1, 1)
+        variance = np.ones_like(rho) if partial else 2 * (np.nancumsum(rho**2, 1) - rho**2) - 1
+        variance[:, 0] = 0
+        band = z * np.sqrt(variance / (~np.isnan(x)).sum(1, keepdims=True))
+        return np.stack([_partial(rho) if partial else rho, band], 1)
+
+    return Correlogram(*np.moveaxis(_apply(y, columns, compute, differences), -2, 0))
+
+
+def _pacf_tile(rho: Any) -> Any:
+    return jax.vmap(lambda row: levinson(row, len(row)).pacf)(rho)
+
+
+def _partial(rho: np.ndarray) -> np.ndarray:
+    tiles = np.split(rho, range(_PACF_TILE, len(rho), _PACF_TILE))
+    with float64():
+        found = [
+            Kernel(_pacf_tile)(jax.local_devices()[0], padded(tile, _PACF_TILE)) for tile in tiles
+        ]
+    return np.concatenate([rho[:, :1], np.concatenate(found)[: len(rho)]], 1)
+
+
+def acf(
+    y: Any, max_lag: int = 24, *, level: float = 95, differences: Sequence[int] = (), **columns: Any
+) -> Correlogram:
+    """Sample autocorrelations in `.values`, and in `.band` Bartlett's limits for an MA(lag - 1).
+
+    `differences` lists lags at which to difference first, such as (1, 12).
+
+    >>> jarma.stats.acf(jarma.datasets.lake_huron(), 2).values.round(3).tolist()
+    [1.0, 0.832, 0.61]
+    """
+    return _correlogram(y, max_lag, level, False, differences, columns)
+
+
+def pacf(
+    y: Any, max_lag: int = 24, *, level: float = 95, differences: Sequence[int] = (), **columns: Any
+) -> Correlogram:
+    """Sample partial autocorrelations in `.values`, and in `.band` the limits z / sqrt(n).
+
+    >>> jarma.stats.pacf(jarma.datasets.lake_huron(), 2).values.round(3).tolist()
+    [1.0, 0.832, -0.267]
+    """
+    return _correlogram(y, max_lag, level, True, differences, columns)
+
+
+def kpss(
+    y: Any,
+    null: str = "level",
+    lags: int | None = None,
+    *,
+    differences: Sequence[int] = (),
+    **columns: Any,
+) -> TestResult:
+    """The KPSS test of stationarity around a "level" or a "trend". A small p-value rejects it.
+
+    `lags` is floor(3 sqrt(n) / 13) by default. The p-value is read from a table, and so stays
+    between 0.01 and 0.1.
+
+    >>> float(jarma.stats.kpss(jarma.datasets.airline_passengers()).pvalue)
+    0.01
+    """
+    null, lags = (
+        one_of(null, ("level", "trend"), "null"),
+        None if lags is None else whole_number(lags, "lags"),
+    )
+    return _test(y, columns, lambda x: hypotheses.kpss(x, null, lags), differences)
+
+
+def seasonal_strength(y: Any, period: int, **columns: Any) -> Any:
+    """1 - Var(remainder) / Var(season + remainder) after STL; above 0.64 suggests D = 1.
+
+    >>> round(float(jarma.stats.seasonal_strength(jarma.datasets.airline_passengers(), 12)), 2)
+    0.94
+    """
+    period = whole_number(period, "period", 2)
+    return _apply(y, columns, lambda x: seasonality.seasonal_strength(x, period))
+
+
+def fourier(steps: Any, period: float | Sequence[float], terms: int | Sequence[int]) -> np.ndarray:
+    """(time, k) regressors sin(2 pi j t / period) and cos(...), j = 1..terms, for each period.
+
+    `steps` is a length or the values of t, so `range(n, n + h)` continues a series of n values.
+    A period need not be whole. Repeated frequencies and columns of zeros are left out.
+
+    >>> jarma.stats.fourier(1000, (7, 365.25), (3, 5)).shape
+    (1000, 16)
+    """
+    t = (
+        np.arange(whole_number(steps, "steps", 1))
+        if np.ndim(steps) == 0
+        else np.asarray(steps, float)
+    )
+    frequencies: dict[float, float] = {}
+    for length, count in zip(
+        *np.broadcast_arrays(np.atleast_1d(period), np.atleast_1d(terms)), strict=True
+    ):
+        if not 2 * whole_number(count, "terms", 1) <= length:
+            raise ValueError(
+                f"A period of {length} has at most {int(length // 2)} terms, not {count}."
+            )
+        frequencies |= {round(j / length, 12): j / length for j in range(1, count + 1)}
+    waves = [
+        (wave, f)
+        for f in frequencies.values()
+        for wave in (np.sin, np.cos)
+        if f < 0.5 or wave is np.cos
+    ]
+    return np.stack([wave(2 * np.pi * f * t) for wave, f in waves], 1)
+
+
+def ljung_box(y: Any, lags: int = 10, fitted: int = 0, **columns: Any) -> TestResult:
+    """The Ljung-Box test for autocorrelation, on `lags` - `fitted` degrees of freedom."""
+    lags, fitted = whole_number(lags, "lags", whole_number(fitted, "fitted") + 1), int(fitted)
+    return _test(
+        y,
+        columns,
+        lambda x: hypotheses.ljung_box(x, np.full(len(x), lags), np.full(len(x), fitted)),
+    )
+
+
+def jarque_bera(y: Any, **columns: Any) -> TestResult:
+    """The Jarque-Bera test of normality, from skewness and kurtosis."""
+    return _test(y, columns, hypotheses.jarque_bera)
+
+
+def variance_ratio(y: Any, **columns: Any) -> TestResult:
+    """A test for changing variance in residuals: squares in the last third over the first."""
+    return _test(y, columns, hypotheses.variance_ratio)
+
+
+def likelihood_ratio(restricted: Fit, full: Fit) -> TestResult:
+    """Test a fit against one that nests it: twice the gain in log-likelihood, against chi-squared.
+
+    The reference distribution does not hold when the restriction is on a boundary.
+    """
+    _check_nested(restricted, full)
+    small, large = restricted._outcome, full._outcome
+    statistic, df = 2 * (large.loglik - small.loglik), large.n_estimated - small.n_estimated
+    if (behind := statistic < -1e-4).any():
+        message = f"For {behind.sum()} series the full model fits worse, so it missed its maximum. Refit it with more starts."
+        warnings.warn(message, FitWarning, stacklevel=2)
+    statistic = np.where(behind, np.nan, np.maximum(statistic, 0))
+    return TestResult(*full._record.labels.unbatch(hypotheses.chi_squared(statistic, df)).T)
+
+
+def _check_nested(restricted: Fit, full: Fit) -> None:
+    a, b = restricted._objective, full._objective
+    panels = restricted._history.panel, full._history.panel
+    same_data = all(
+        np.array_equal(*(getattr(p, k) for p in panels), equal_nan=True)
+        for k in ("lengths", "values")
+    )
+    held = [dict(zip(fit.names, fit._outcome.held.T, strict=True)) for fit in (restricted, full)]
+    powers = [
+        1.0 if fit._record.procedure.boxcox is None else fit._record.procedure.boxcox
+        for fit in (restricted, full)
+    ]
+    needs = {
+        "be unpenalised likelihood fits of given orders, with no updates": all(
+            f._objective.method in ("ml", "css")
+            and not (f._mixed or f._record.penalised or f._history.updates)
+            for f in (restricted, full)
+        ),
+        "be of the same data": same_data,
+        "have the same differencing": (a.model.d, a.model.D, a.model.lost)
+        == (b.model.d, b.model.D, b.model.lost),
+        "condition on the same values": (a.method, a.skipped) == (b.method, b.skipped),
+        "be nested, with the restricted one first": same_data
+        and set(held[0]) <= set(held[1])
+        and all((np.isnan(v) | (v == held[0].get(k, 0))).all() for k, v in held[1].items())
+        and (a.noise == b.noise or (a.noise, b.noise) == ("normal", "t"))
+        and (a.model.period == b.model.period or not (a.model.P or a.model.Q))
+        and powers[1] in (powers[0], "estimate")
+        and (full._outcome.n_estimated > restricted._outcome.n_estimated).any(),
+    }
+    for need in (need for need, met in needs.items() if not met):
+        raise ValueError(f"For a likelihood-ratio test the two fits must {need}.")
