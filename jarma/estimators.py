@@ -18,6 +18,7 @@ from jarma._estimation.direct import Direct, solve_direct
 from jarma._estimation.objective import Objective
 from jarma._estimation.sample import autocovariances, sample_acvf
 from jarma._estimation.solve import Problem, examine
+from jarma._estimation.sweep import regress
 from jarma._estimation.traced import Estimate, as_estimate, estimate, model_and_data
 from jarma._likelihood.arguments import needs_gap_filter, one_series
 from jarma._likelihood.model import Model
@@ -270,8 +271,10 @@ def innovations_table(
 def _table(direct: Direct, y: Array, exog: Array) -> InnovationsTable:
     model, m = direct.model, direct.tuning or 1
     data, _, fault = examine(Objective(model), _problem(model, y, exog))
+    columns = data.series.columns
+    x = columns[:, -1] - columns[:, :-1] @ regress(columns.T @ columns).coefficients
     theta, variances = innovations_algorithm(
-        autocovariances(data.series.columns[:, -1], data.nobs, m)
+        autocovariances(x, data.nobs, m)
     )
     theta, step = theta[1:, : model.n_arma], np.arange(1, m + 1)
     stderr = jnp.sqrt((1 + jnp.cumsum(theta**2, 1) - theta**2) / data.nobs)

@@ -51,22 +51,27 @@ def contrasts(seen, d, D, period):
     return rest, weights
 
 
-def moments(params, seen, d, D, period, xp=np):
+def _square_root(params, seen, d, D, period, xp):
     n = len(seen)
     rest, weights = contrasts(seen, d, D, period)
     to_noise = weights @ integration(n, d, D, period)
     gamma = acvf(params, n, period, xp)[np.abs(np.subtract.outer(np.arange(n), np.arange(n)))]
-    return rest, weights, params.mean * to_noise.sum(1), to_noise @ gamma @ to_noise.T
+    return rest, weights, params.mean * to_noise.sum(1), to_noise @ xp.linalg.cholesky(gamma)
+
+
+def moments(params, seen, d, D, period):
+    *parts, root = _square_root(params, seen, d, D, period, np)
+    return *parts, root @ root.T
 
 
 def loglik(params, y, d=0, D=0, period=0, exog=None, seen=None, xp=np):
     seen = ~np.isnan(y) if seen is None else seen
-    rest, weights, mean, cov = moments(params, seen, d, D, period, xp)
+    rest, weights, mean, root = _square_root(params, seen, d, D, period, xp)
     u = xp.where(seen, y, 0) - (0 if exog is None else exog @ params.beta)
     keep = seen[rest]
-    factor = xp.linalg.cholesky(cov[keep][:, keep])
+    factor = xp.linalg.qr(root[keep].T)[1].T  # Squaring an integrated series' root would lose digits.
     white = xp.linalg.solve(factor, (weights @ u - mean)[keep])
-    return -(keep.sum() * np.log(2 * np.pi) + white @ white) / 2 - xp.log(xp.diag(factor)).sum()
+    return -(keep.sum() * np.log(2 * np.pi) + white @ white) / 2 - xp.log(xp.abs(xp.diag(factor))).sum()
 
 
 def forecast(params, y, horizon, d=0, D=0, period=0, exog=None):

@@ -7,7 +7,6 @@ import numpy as np
 
 from jarma._batching.schedule import Workers
 from jarma._data.read import read
-from jarma._estimation.options import parameter_names
 from jarma._likelihood.model import Model
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.power import checked_boxcox
@@ -16,6 +15,7 @@ from jarma._results.record import Record
 from jarma.process.params import whole_number
 
 Range = int | tuple[int, int]
+_RANGES = {"p": (0, 5), "d": (0, 2), "q": (0, 5), "P": (0, 2), "D": (0, 1), "Q": (0, 2)}
 
 
 def auto(
@@ -23,12 +23,12 @@ def auto(
     period: int = 1,
     *,
     exog: Any = None,
-    p: Range = (0, 5),
-    d: Range = (0, 2),
-    q: Range = (0, 5),
-    P: Range = (0, 2),
-    D: Range = (0, 1),
-    Q: Range = (0, 2),
+    p: Range = _RANGES["p"],
+    d: Range = _RANGES["d"],
+    q: Range = _RANGES["q"],
+    P: Range = _RANGES["P"],
+    D: Range = _RANGES["D"],
+    Q: Range = _RANGES["Q"],
     constant: bool | None = None,
     criterion: str = "aicc",
     boxcox: float | str | None = None,
@@ -50,12 +50,12 @@ def auto(
     >>> jarma.auto(jarma.datasets.sunspots(), p=(0, 2), q=(0, 2), d=0).order
     (2, 0, 1)
     """
-    procedure = _procedure(
+    procedure = auto_procedure(
         period, {"p": p, "d": d, "q": q, "P": P, "D": D, "Q": Q}, constant, criterion, boxcox
     )
     panel, labels = read(y, exog, id_col, time_col, value_col, freq)
     procedure = replace(procedure, model=replace(procedure.model, regressors=panel.exog.shape[1]))
-    parameter_names(procedure.model, "normal", labels.regressors)
+    procedure.names(labels.regressors)
     workers = Workers.of(devices, progress)
     outcome, candidates = procedure.select(panel, workers)
     record = Record(procedure, outcome, labels, procedure, candidates)
@@ -63,11 +63,17 @@ def auto(
     return assemble(record.take(np.arange(1), True) if labels.single else record, [panel], workers)
 
 
-def _procedure(
-    period: int, ranges: dict[str, Any], constant: bool | None, criterion: str, boxcox: Any
+def auto_procedure(
+    period: int,
+    ranges: dict[str, Any],
+    constant: bool | None = None,
+    criterion: str = "aicc",
+    boxcox: Any = None,
+    regressors: int = 0,
 ) -> AutoOrder:
+    """The checked arguments of `auto`; orders that are not in `ranges` keep their defaults."""
     bounds = []
-    for name, given in ranges.items():
+    for name, given in (_RANGES | ranges).items():
         pair = given if isinstance(given, tuple | list) else (given, given)
         if len(pair) != 2 or whole_number(pair[0], name) > whole_number(pair[1], name):
             raise ValueError(f"{name} must be a number or (least, most), not {given!r}.")
@@ -76,7 +82,7 @@ def _procedure(
     least, most = zip(*bounds, strict=True)
     if constant not in (None, True, False):
         raise ValueError(f"constant must be True, False or None, not {constant!r}.")
-    model = Model.from_orders(most[:3], (*most[3:], period), True)
+    model = Model.from_orders(most[:3], (*most[3:], period), True, regressors)
     return AutoOrder(
         model,
         least,

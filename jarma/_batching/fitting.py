@@ -15,7 +15,6 @@ from jarma._estimation.direct import Direct, direct_block
 from jarma._estimation.objective import Objective
 from jarma._estimation.solution import Solution
 from jarma._estimation.solve import (
-    Found,
     Problem,
     Recipe,
     Score,
@@ -49,8 +48,8 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
         return Tiling(series, power_of_two(min(2**27 / data, 2**27 / state), 32768), series)
     series = power_of_two(min(2**20 / data, 2**25 / (state * time)), 256)
     secant = 32 if state <= 400 else 16 if state <= 1000 else 1
-    exact = 8 if state * directions <= 8000 else 1
-    return Tiling(series, min(secant, 8 * series), min(exact, series))
+    exact = 16 if state * directions <= 1000 else 8 if state * directions <= 8000 else 1
+    return Tiling(series, secant, min(exact, series)) if series > 4 else Tiling(series, 1, 1)
 
 
 Result = TypeVar("Result", Solution, Score)
@@ -95,16 +94,22 @@ class Task(NamedTuple):
     table: Table | None = None
     """Candidates to screen in place of the model's own."""
 
-    def search(self, objective: Objective, sizes: Tiling, block: Block, device: Any) -> Found:
+    def _stages(
+        self, objective: Objective, sizes: Tiling, block: Block, device: Any, second: Kernel
+    ) -> Any:
         rows = block.rows
         problem = Problem(
             *self.panel.aligned(rows, block.shape),
             padded(self.held[rows], sizes.series, np.nan),
             padded(self.start[rows], sizes.series),
         )
+        limits = np.int64(len(rows)), np.int64(self.max_iter)
         recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
-        kernel = Kernel(search_block, recipe, hot=True)
-        return kernel(device, problem, self.table, np.int64(len(rows)), np.int64(self.max_iter))
+        search = Kernel(search_block, recipe, hot=recipe.optimizer is None).request(
+            device, problem, self.table, *limits
+        )
+        finish = second.request(device, search.outputs, *limits)
+        return finish(search(problem, self.table, *limits), *limits)
 
     def fit(self, workers: Workers) -> Solution:
         """Both stages."""
@@ -113,9 +118,8 @@ class Task(NamedTuple):
         )
 
         def solve(objective: Objective, sizes: Tiling, block: Block, device: Any) -> Solution:
-            found = task.search(objective, sizes, block, device)
-            kernel = Kernel(finish_block, objective, sizes.exact_lanes, hot=True)
-            return kernel(device, found, np.int64(len(block.rows)), np.int64(self.max_iter))
+            second = Kernel(finish_block, objective, sizes.exact_lanes, hot=True)
+            return task._stages(objective, sizes, block, device, second)
 
         return solve_panel(self.panel, self.recipe.objective, solve, workers)
 
@@ -123,8 +127,7 @@ class Task(NamedTuple):
         """The first stage alone, from the given starts."""
 
         def solve(objective: Objective, sizes: Tiling, block: Block, device: Any) -> Score:
-            found = self.search(objective, sizes, block, device)
-            return Kernel(score_block, objective)(device, found, np.int64(self.max_iter))
+            return self._stages(objective, sizes, block, device, Kernel(score_block, objective))
 
         return solve_panel(self.panel, self.recipe.objective, solve, workers)
 

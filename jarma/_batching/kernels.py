@@ -5,17 +5,18 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
+from jarma._batching import disk
 from jarma.process.loops import whole_loops
 
-_MOST_KEPT = 128
+_MOST_KEPT = 96  # Each holds hundreds of memory mappings, of which a process may have only so many.
 _OLD_XLA = jax.__version_info__ < (0, 11)
 
-_compiled: dict[Hashable, Future[Any]] = {}
-_lock = threading.Lock()
+_compiled: dict[Hashable, "Compiled"] = {}
+_tracing = threading.Lock()
 
 
 @contextmanager
@@ -36,14 +37,25 @@ def _options(platform: str, hinted: bool) -> dict[str, Any]:
         return {}
     options: dict[str, Any] = {
         "xla_backend_optimization_level": 1,  # Runs as fast as level 3, and compiles faster.
+        "xla_cpu_multi_thread_eigen": False,  # Each core has blocks of its own.
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_copy_insertion_use_region_analysis": True,
     }
     if _OLD_XLA:
         options["xla_cpu_use_fusion_emitters"] = False
-    if hinted:
-        options["xla_disable_hlo_passes"] = "small-while-loop-hoisting"
-    return options
+    skipped = ["cpu-parallel-task-assigner", *["small-while-loop-hoisting"] * hinted]
+    return options | {"xla_disable_hlo_passes": ",".join(skipped)}
+
+
+class Compiled(NamedTuple):
+    """A kernel for one set of shapes. Calling it waits for its compilation."""
+
+    outputs: Any
+    """The shapes of its results."""
+    executable: Future[Any]
+
+    def __call__(self, *arrays: Any) -> Any:
+        return self.executable.result()(*arrays)
 
 
 class Kernel:
@@ -57,31 +69,44 @@ class Kernel:
         self.function, self.static, self.hot = function, static, hot
 
     def __call__(self, device: Any, *arrays: Any) -> Any:
-        return self.compiled(device, *arrays)(*arrays)
+        return self.request(device, *arrays)(*arrays)
 
-    def compiled(self, device: Any, *arrays: Any) -> Any:
-        """The executable for arguments like these. Other threads wait for the first to ask."""
+    def request(self, device: Any, *arrays: Any) -> Compiled:
+        """Trace for arguments like these, and compile in the background while the caller goes on."""
         leaves, structure = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (self.function, self.static, structure, shapes, device)
-        with _lock:
-            known = _compiled.pop(key, None)
-            future = _compiled[key] = known or Future()
-            if len(_compiled) > _MOST_KEPT:
-                del _compiled[next(iter(_compiled))]
-        if known is None:
-            try:
-                place = jax.sharding.SingleDeviceSharding(device)
-                specs = [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-                future.set_result(self._build(device, structure.unflatten(specs)))
-            except BaseException as error:
-                with _lock:
-                    _compiled.pop(key, None)
-                future.set_exception(error)
-        return future.result()
+        if (known := _compiled.get(key)) is None:
+            with _tracing:  # Tracing holds the interpreter anyway, and this way it happens once.
+                if (known := _compiled.get(key)) is None:
+                    if len(_compiled) >= _MOST_KEPT:
+                        del _compiled[next(iter(_compiled))]
+                    known = _compiled[key] = self._build(device, structure, shapes)
+        return known
 
-    def _build(self, device: Any, specs: Any) -> Any:
+    def _build(self, device: Any, structure: Any, shapes: Any) -> Compiled:
+        executable: Future[Any] = Future()
+        entry = disk.entry(self.function, self.static, structure, shapes, device)
+        if (stored := disk.load(entry, device)) is not None:
+            executable.set_result(stored)
+            return Compiled(stored.out_info, executable)
+
+        place = jax.sharding.SingleDeviceSharding(device)
+        specs = structure.unflatten(
+            [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
+        )
         hinted = self.hot and _OLD_XLA and device.platform == "cpu"
         with float64(), whole_loops() if hinted else nullcontext():
             lowered = jax.jit(partial(self.function, *self.static)).lower(*specs)
-            return lowered.compile(_options(device.platform, hinted))
+
+        def finish() -> None:
+            try:
+                with float64():
+                    compiled = lowered.compile(_options(device.platform, hinted))
+                disk.store(entry, compiled)
+                executable.set_result(compiled)
+            except BaseException as error:
+                executable.set_exception(error)
+
+        threading.Thread(target=finish, name="jarma-compile").start()
+        return Compiled(lowered.out_info, executable)

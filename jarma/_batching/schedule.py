@@ -17,6 +17,7 @@ from jarma._batching.kernels import float64
 
 _SHORTEST = 256
 _LEAST_SHARE = 32
+_LITTLE = 1024
 _PROGRESS_DELAY = 2.0
 
 
@@ -58,8 +59,8 @@ class Block(NamedTuple):
 
 
 def capacity(lengths: np.ndarray, shortest: int = _SHORTEST) -> np.ndarray:
-    """The bucket of each length: `shortest` times a power of four."""
-    buckets = shortest * 4 ** np.arange(20)
+    """The bucket of each length: `shortest` times 1, 2, 4, 16, 64, ..."""
+    buckets = shortest * np.r_[1, 2, 4 ** np.arange(1, 20)]
     return buckets[np.searchsorted(buckets, lengths)]
 
 
@@ -109,9 +110,14 @@ def run(
 ) -> None:
     """Call `work(block, device)` for every block. An error or Ctrl-C stops the rest.
 
-    The work is on other threads even when there is one block, so that this one stays free to
+    Unless there is little to do, the work is on other threads, so that this one stays free to
     show progress and to take the interrupt.
     """
+    if sum(len(block.rows) * block.shape[1] for block in blocks) <= _LITTLE and not workers.progress:
+        with float64():
+            for block in blocks:
+                work(block, workers.devices[0])
+        return
     pending, lock, stop = iter(blocks), threading.Lock(), threading.Event()
     finished: list[int] = []
 

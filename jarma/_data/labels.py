@@ -138,9 +138,7 @@ class Labels:
             raise ValueError(
                 f"Two columns of the result would share a name: {[c.name for c in columns]}. Rename yours."
             )
-        return nw.from_dict(
-            {c.name: nw.maybe_reset_index(c) for c in columns}, backend=backend
-        ).to_native()  # type: ignore[arg-type]
+        return nw.concat([nw.maybe_reset_index(c.to_frame()) for c in columns], how="horizontal").to_native()
 
     def long_frame(
         self,

@@ -135,16 +135,16 @@ def _steer_inside(coefficients: Poly, free: Array, as_ar: Callable[[Poly], Poly]
     """Move only the free coefficients, against the growth of the impulse response."""
 
     def growth(c: Poly) -> Array:
-        impulse = divide(jnp.ones_like(c[:1]), monic(-as_ar(c)), 40 + 4 * len(c))
+        impulse = divide(jnp.ones_like(c[:1]), monic(-as_ar(c)), 20 + 4 * len(c) )
         return jnp.log((impulse**2).sum(0)).sum()
 
     def move(state: tuple[Poly, Array]) -> tuple[Poly, Array]:
         c, count = state
         slope = jnp.where(free, jax.grad(growth)(c), 0)
-        step = jnp.nan_to_num(slope / jnp.abs(slope).max(0)) * 0.1 * 0.96**count
+        step = jnp.nan_to_num(slope / jnp.abs(slope).max(0)) * 0.05 * 0.998**count
         return jnp.where(is_stable(as_ar(c)), c, c - step), count + 1
 
     def outside(state: tuple[Poly, Array]) -> Array:
-        return ~is_stable(as_ar(state[0])).all() & (state[1] < 100)
+        return ~is_stable(as_ar(state[0])).all() & (state[1] < 2000)
 
     return lax.while_loop(outside, move, (coefficients, jnp.asarray(0)))[0]

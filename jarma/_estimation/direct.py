@@ -11,6 +11,7 @@ from jarma._estimation.preliminary import ESTIMATORS
 from jarma._estimation.solution import Solution, finish, first_that_holds
 from jarma._estimation.solve import Problem, examine, map_rows
 from jarma._estimation.status import Status
+from jarma._estimation.sweep import regress
 from jarma._likelihood.filters import sums
 from jarma._likelihood.model import Model
 from jarma._likelihood.schur import schur_filter
@@ -62,7 +63,10 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
     """One aligned series. The mean and beta are those of ordinary least squares."""
     model, objective = direct.model, Objective(direct.model, direct.method)
     data, _, fault = examine(objective, row)
-    units, n, x = data.units, data.nobs, data.series.columns[:, -1]
+    units, n, columns = data.units, data.nobs, data.series.columns
+    # The slopes are zero already, but only this regression gives them their derivatives.
+    slopes, _, inverse = regress(columns.T @ columns)
+    x = columns[:, -1] - columns[:, :-1] @ slopes
     rough = ESTIMATORS[direct.method](model, x, n, direct.tuning)
     params = model.arma(rough.arma).replace(sigma2=rough.sigma2)
 
@@ -81,7 +85,7 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
     }
     status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
 
-    parameters = jnp.concatenate([rough.arma, units.offset, rough.sigma2[None] * units.scale**2])
+    parameters = jnp.concatenate([rough.arma, units.linear(slopes), rough.sigma2[None] * units.scale**2])
     outer = np.r_[: model.n_arma, model.n_params - 1]
     scales = jnp.ones(len(outer)).at[-1].set(units.scale**2)
     cov = (
@@ -89,20 +93,20 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
         .at[np.ix_(outer, outer)]
         .set(rough.cov * jnp.outer(scales, scales) / n)
     )
-    cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(_least_squares_cov(params, model, data))
+    cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(_least_squares_cov(params, model, data, inverse))
     return finish(objective, data, parameters, jnp.where(causal, cov, np.nan), loglik, status, 0)
 
 
-def _least_squares_cov(params: Params, model: Model, data: Data) -> Float[Array, "linear linear"]:
-    """X' Gamma X / n^2 for the orthonormal regressors, with Gamma embedded in a circulant."""
+def _least_squares_cov(params: Params, model: Model, data: Data, inverse: Array) -> Float[Array, "linear linear"]:
+    """(X'X)^-1 X' Gamma X (X'X)^-1, with Gamma embedded in a circulant."""
     columns, units = data.series.columns[:, :-1], data.units
     if not model.n_linear:
         return jnp.zeros((0, 0))
     gamma = acvf(params, len(columns) - 1, model.period)
     eigenvalues = 2 * jnp.fft.fft(gamma, 2 * len(columns)).real - gamma[0]
     waves = jnp.fft.fft(columns, 2 * len(columns), axis=0)
-    inner = (waves.conj().T @ (eigenvalues[:, None] * waves)).real / len(waves) / data.nobs**2
-    return units.scale**2 * units.basis @ inner @ units.basis.T
+    inner = (waves.conj().T @ (eigenvalues[:, None] * waves)).real / len(waves)
+    return units.scale**2 * units.basis @ inverse @ inner @ inverse @ units.basis.T
 
 
 def direct_block(direct: Direct, block: Problem, count: Array) -> Solution:

@@ -136,7 +136,7 @@ class Objective:
         inner_cov = jnp.zeros((self.n_params, self.n_params, *nobs.shape))
         inner_cov = inner_cov.at[len(arma) : -1, len(arma) : -1].set(linear_cov)
         inner_cov = inner_cov.at[-1, -1].set(2 * sigma2**2 / nobs)
-        parameters = jnp.concatenate([arma, _linear(slopes, units), sigma2[None]])
+        parameters = jnp.concatenate([arma, units.linear(slopes), sigma2[None]])
         weight = 0 if self.method == "uls" else 0.5  # Zero still passes a NaN on.
         return misfit + weight * log_det, Report(parameters, loglik, inner_cov)
 
@@ -163,7 +163,7 @@ class Objective:
         loglik = -misfit - log_det / 2 - nobs * jnp.log(units.scale)
 
         sigma2 = variance * units.scale**2
-        parameters = jnp.concatenate([arma, _linear(slopes, units), sigma2[None], df])
+        parameters = jnp.concatenate([arma, units.linear(slopes), sigma2[None], df])
         total = misfit + (0 if self.method == "uls" else 0.5) * log_det
         if self.penalty is not None:
             each = jnp.vectorize(self._penalty_of, signature="(k)->()")
@@ -178,10 +178,6 @@ class Objective:
                 f"penalty must return one number, not an array of shape {value.shape}."
             )
         return value
-
-
-def _linear(slopes: Array, units: Units) -> Array:
-    return units.offset + units.scale * (units.basis * slopes).sum(1)
 
 
 def concentrated_loglik(reduced: Array, data: Data) -> Array:

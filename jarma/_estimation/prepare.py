@@ -20,7 +20,7 @@ _COLLINEAR = 1e-10
 
 
 class Units(NamedTuple):
-    """The way back: linear parameters are offset + scale * basis @ (standard ones)."""
+    """The way back from standard units."""
 
     offset: Float[Array, "linear *lanes"]
     basis: Float[Array, "linear linear *lanes"]
@@ -28,6 +28,10 @@ class Units(NamedTuple):
     kept: Bool[Array, "linear *lanes"]
     """False for a column that is held, zero or collinear with earlier ones."""
     degenerate: Bool[Array, " *lanes"]
+
+    def linear(self, standard: Float[Array, "linear *lanes"]) -> Float[Array, "linear *lanes"]:
+        """The mean and beta in the data's units."""
+        return self.offset + self.scale * (self.basis * standard).sum(1)
 
 
 def standardise(

@@ -12,18 +12,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jarma._estimation.candidates import Table
 from jarma._estimation.external import follow
+from jarma._estimation.information import inverse_information
 from jarma._estimation.newton import Exact, Search, Secant, Stop, begin
 from jarma._estimation.objective import Data, Objective, concentrated_loglik
-from jarma._estimation.queue import run_queue
+from jarma._estimation.queue import run_queue, to_lanes
 from jarma._estimation.solution import Solution, conclude, first_that_holds
-from jarma._estimation.starts import HOPELESS, MOST_STARTS, propose
+from jarma._estimation.starts import MOST_STARTS, propose
 from jarma._estimation.status import Status
 from jarma._likelihood.series import observed, span
 from jarma._likelihood.state import has_gap
 
 # In units of log-likelihood: enough to rank the starts, then enough that one Hessian confirms.
 _RANKING_TOLERANCE = 1e-3
-_WINNER_TOLERANCE = 1e-11
+_WINNER_TOLERANCE = 1e-10
 TOLERANCE = 1e-9
 _CHUNK = 16
 
@@ -56,8 +57,10 @@ class Setup(NamedTuple):
     data: Data
     fault: Int[Array, " series"]
     """The status of a series that cannot be searched, and CONVERGED for the others."""
-    starts: Float[Array, "series start arma"]
-    deficit: Float[Array, "series start"]
+    x: Float[Array, "series start k"]
+    inverse: Float[Array, "series start k k"]
+    """A first estimate of the inverse Hessian."""
+    wanted: Bool[Array, "series start"]
 
 
 def examine(
@@ -82,14 +85,17 @@ def set_up(recipe: Recipe, row: Problem, table: Table | None) -> Setup:
     """Check and standardise one series, and find its starts."""
     objective = recipe.objective
     data, residual, fault = examine(objective, row)
-    starts, deficit = row.start, jnp.where(jnp.isnan(row.start).any(1), np.inf, 0.0)
-    if recipe.starts and objective.model.n_arma:
-        steps = span(observed(row.y, row.exog)) - (0 if objective.gaps else objective.model.lost)
-        proposed = propose(objective.model, residual, steps, recipe.starts, table)
-        starts, deficit = map(jnp.concatenate, zip((starts, deficit), proposed, strict=True))
-    elif not len(starts):
-        starts, deficit = jnp.zeros((1, 0)), jnp.zeros(1)
-    return Setup(data, fault, starts, deficit)
+    model, given = objective.model, len(row.start)
+    starts, wanted = row.start, jnp.ones(given, bool)
+    if recipe.starts and model.n_arma:
+        steps = span(observed(row.y, row.exog)) - (0 if objective.gaps else model.lost)
+        proposed, promising = propose(model, residual, steps, recipe.starts, table)
+        starts, wanted = jnp.concatenate([starts, proposed]), jnp.append(wanted, promising | (not recipe.prune))
+    elif not given:
+        starts, wanted = jnp.zeros((1, 0)), jnp.ones(1, bool)
+    x = objective.coordinates.locate(starts.T, row.held[:, None], np.arange(len(starts)) < given).T
+    x = jnp.pad(x, ((0, 0), (0, objective.size - model.n_arma)))
+    return Setup(data, fault, x, jax.vmap(lambda x: inverse_information(objective, x, row.held))(x), wanted)
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
@@ -113,24 +119,14 @@ def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
     return lax.fori_loop(0, -(-count // _CHUNK), fill, blank)
 
 
-def explore(
-    recipe: Recipe, setup: Setup, given: int, active: Array, steps: Any, max_iter: Any
-) -> tuple[Array, Array, Array]:
+def explore(recipe: Recipe, setup: Setup, active: Array, steps: Any, max_iter: Any) -> tuple[Array, Array, Array]:
     """Descend from every start on gradients alone. Returns the winners, their values and steps."""
     objective, data = recipe.objective, setup.data
-    series, each, _ = setup.starts.shape
-    n_arma = objective.model.n_arma
-    held = jnp.repeat(data.held[:, :n_arma], each, 0).T
-    x = objective.coordinates.locate(
-        setup.starts.reshape(series * each, n_arma).T,
-        held,
-        np.tile(np.arange(each) < given, series),
-    )
-    x = jnp.pad(x, ((0, objective.size - n_arma), (0, 0)))
-    if not objective.size:
-        return x[:, :series], jnp.zeros(series), jnp.zeros(series)
-    promising = setup.deficit < (HOPELESS if recipe.prune else np.inf)
-    wanted = (active[:, None] & (promising | (np.arange(each) == 0))).ravel()
+    series, each, size = setup.x.shape
+    if not size:
+        return jnp.zeros((0, series)), Secant.evaluate(objective, jnp.zeros((0, series)), to_lanes(data, jnp.arange(series)), steps).value, jnp.zeros(series)
+    wanted = (active[:, None] & setup.wanted).ravel()
+    x, inverse = (jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1) for a in (setup.x, setup.inverse))
 
     def winners(search: Search) -> Array:
         # Among starts that reach one maximum, rounding should not choose: the earliest wins.
@@ -144,6 +140,7 @@ def explore(
         return run_queue(objective, Secant, search, entered, data, steps, stop, recipe.lanes)
 
     search = begin(objective, Secant, x)
+    search = search._replace(plan=search.plan._replace(inverse=inverse))
     if recipe.optimizer is not None:
         search = follow(recipe.optimizer, objective, search, wanted, data, max_iter)
         best = winners(search)
@@ -183,7 +180,7 @@ def search_block(
     """The first stage, for the first `count` series of a block (None for all)."""
     setup = map_rows(lambda row: set_up(recipe, row, table), block, count)
     active, steps = _active(setup.data, setup.fault, count)
-    winners = explore(recipe, setup, block.start.shape[1], active, steps, max_iter)
+    winners = explore(recipe, setup, active, steps, max_iter)
     return Found(setup.data, setup.fault, *winners, jnp.asarray(recipe.optimizer is not None))
 
 
@@ -214,7 +211,7 @@ class Score(NamedTuple):
     n_estimated: Int[Array, " series"]
 
 
-def score_block(objective: Objective, found: Found, max_iter: Any) -> Score:
+def score_block(objective: Objective, found: Found, _count: Any, max_iter: Any) -> Score:
     """A stand-in for the second stage."""
     data = found.data
     outcomes = {

@@ -3,14 +3,16 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jarma._estimation import sample
 from jarma._estimation.candidates import CELL, Table, candidate_table, table_lags
 from jarma._likelihood.model import Model
 
-HOPELESS = 10.0
-"""The default policy skips a start whose Whittle log-likelihood is this far below the best."""
+_HOPELESS = 3.5
+"""A screened start is not promising if its Whittle log-likelihood is this far below the best,"""
+_REDUNDANT = 0.15
+"""or if its coefficients are this close to the Hannan-Rissanen ones."""
 MOST_STARTS = 64
 
 
@@ -19,7 +21,7 @@ def default_starts(model: Model) -> int:
     if not (model.q or model.Q or (model.p and model.P)):
         return 1  # An autoregression is close to a linear regression, with one maximum.
     mixed = (model.p and model.q) or (model.P and model.Q)
-    return (6 if model.n_arma > 2 else 4) if mixed else 3
+    return 6 if mixed else 3
 
 
 def table_for(model: Model, starts: int) -> Table | None:
@@ -31,17 +33,18 @@ def table_for(model: Model, starts: int) -> Table | None:
 
 def propose(
     model: Model, x: Float[Array, " time"], n: Array, count: int, table: Table | None
-) -> tuple[Float[Array, "count arma"], Float[Array, " count"]]:
-    """`count` starts for the residual `x` of `n` steps, and how far each trails in the screen."""
+) -> tuple[Float[Array, "count arma"], Bool[Array, " count"]]:
+    """`count` starts for the residual `x` of `n` steps, and which of them are promising."""
     longest = sample.longest_order(model)
     lags = longest if table is None else max(longest, len(table.inverse_spectra))
     gamma = sample.autocovariances(x, n, lags)
     order = sample.long_order(model, n)
     first = sample.hannan_rissanen_regression(model, x, gamma[: longest + 1], order, 0, n)
     if table is None:
-        return first.coefficients[None], jnp.zeros(1)
+        return first.coefficients[None], jnp.ones(1, bool)
     screened, deficit = _screen(gamma, n, count - 1, table)
-    return jnp.concatenate([first.coefficients[None], screened]), jnp.pad(deficit, (1, 0))
+    promising = (deficit < _HOPELESS) & ~(jnp.abs(screened - first.coefficients).max(1) < _REDUNDANT)
+    return jnp.concatenate([first.coefficients[None], screened]), jnp.append(True, promising)
 
 
 def _screen(gamma: Array, n: Array, count: int, table: Table) -> tuple[Array, Array]:

@@ -44,7 +44,7 @@ def sums(filter_: Filter, steps: Any) -> Sums:
     def body(t: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, products, det, rescaled = carry
         state, (innovation, variance, counted) = filter_.step(t, state)
-        weighted = jnp.where(counted, innovation * (1 / variance), 0)
+        weighted = innovation * jnp.where(counted, 1 / variance, 0)
         # A logarithm would cost more than the rest of the step, so variances are multiplied.
         large = det > _RESCALE
         det = det * jnp.where(large, 1 / _RESCALE, 1) * jnp.where(counted, variance, 1)

@@ -1,5 +1,6 @@
 """Choose and fit an order for every series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from jarma._batching.panel import Panel
 from jarma._batching.schedule import Workers, progress_bar
 from jarma._estimation.objective import Objective
-from jarma._estimation.options import one_of
+from jarma._estimation.options import one_of, parameter_names
 from jarma._estimation.solve import Recipe
 from jarma._estimation.status import Status, is_converged
 from jarma._likelihood.model import Model
@@ -38,6 +39,10 @@ class AutoOrder:
     @property
     def objective(self) -> Objective:
         return Objective(self.model)
+
+    def names(self, regressors: Sequence[str] | None) -> list[str]:
+        """Names of the parameters. The constant is `mean`, whatever the differencing."""
+        return parameter_names(replace(self.model, d=0, D=0), "normal", regressors)
 
     def _powers(self, panel: Panel, workers: Workers) -> power.Powers:
         if not isinstance(self.boxcox, str):

@@ -1,5 +1,6 @@
 """Fit one model to every series, by any method."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -93,6 +94,9 @@ class GivenOrder:
     @property
     def covariance_used(self) -> str:
         return self.covariance or ("asymptotic" if self.method in ESTIMATORS else "hessian")
+
+    def names(self, regressors: Sequence[str] | None) -> list[str]:
+        return options.parameter_names(self.model, self.noise, regressors)
 
     def _recipe(self, given: int) -> Recipe:
         return options.make_recipe(self.objective, self.starts, given, self.optimizer)

@@ -178,7 +178,8 @@ def sample_paths(
         if bootstrap:
             residuals = history.innovations.rescaled[panel.offsets[row] :][: panel.lengths[row]]
             residuals = residuals[~np.isnan(residuals)]
-            noise = rng.choice(residuals - residuals.mean(), shape)
+            residuals = residuals - residuals.mean()
+            noise = rng.choice(residuals, shape) * sigmas[row] / (residuals.std() or 1)
         else:
             noise = sigmas[row] * _unit_noise(
                 fitted.objective.noise, outcome.parameters[row, -1], shape, rng

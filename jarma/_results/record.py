@@ -9,7 +9,6 @@ import numpy as np
 from jarma._batching.panel import Panel, runs
 from jarma._data.arrays import AXES, FitWarning
 from jarma._data.labels import Labels
-from jarma._estimation.options import parameter_names
 from jarma._estimation.status import Status, has_estimate, is_converged
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.given import GivenOrder
@@ -29,13 +28,7 @@ class Record(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        objective = self.procedure.objective
-        model = (
-            replace(objective.model, d=0, D=0)
-            if isinstance(self.procedure, AutoOrder)
-            else objective.model
-        )
-        return parameter_names(model, objective.noise, self.labels.regressors)
+        return self.procedure.names(self.labels.regressors)
 
     def take(self, rows: np.ndarray, single: bool) -> "Record":
         """Some series. A single one whose order was chosen gets that model as its own."""
@@ -84,7 +77,7 @@ class Record(NamedTuple):
         if labels.single and status[0] > Status.NO_SOLUTION:
             raise ValueError(f"Cannot fit {labels.describe(0)}: {self._cause(panel, 0)}.")
         problems = []
-        for code in np.unique(status[~is_converged(status) | (status == Status.FALLBACK)]).tolist():
+        for code in np.flatnonzero(np.bincount(status[~is_converged(status) | (status == Status.FALLBACK)])).tolist():
             rows = np.flatnonzero(status == code)
             problems.append(f"{self._count(rows)}: {self._cause(panel, rows[0])}")
         for name, dropped in zip(self.names, self.outcome.dropped.T, strict=True):

@@ -18,8 +18,8 @@ _whole = ContextVar("whole", default=False)
 def whole_loops() -> Iterator[None]:
     """While tracing, ask XLA's CPU back end to compile each `repeat` as a single kernel.
 
-    The result must be compiled with XLA's own pass for this switched off: where both mark the
-    same loop, the compiler aborts.
+    The compiler aborts if its own pass for this marks the same loop, so that pass must be
+    switched off, and if a loop is handed an array that cannot affect any result in use.
     """
     token = _whole.set(True)
     try:
@@ -38,6 +38,8 @@ def repeat(body: Callable[[Any, Carry], Carry], steps: Any, start: Carry) -> Car
     def loop(carry: Carry) -> Carry:
         return lax.fori_loop(0, steps, body, carry)
 
+    if isinstance(steps, int) and steps == 1:
+        return body(0, start)
     if not _whole.get():
         return loop(start)
     return set_xla_metadata(jax.jit(loop)(start), xla_cpu_small_call="true", inlineable="false")

@@ -31,7 +31,7 @@ def causal_numerator(ar: Poly, ma_acvf: Poly, size: int) -> tuple[Poly, Array]:
         # Near a unit root the division magnifies rounding in entries known to be 0 or 1.
         degree = size - 2 - step
         a = jnp.where(index == 0, 1, jnp.where(index > degree, 0, a))
-        mirror = jnp.where(index >= degree, index == degree, mirror)
+        mirror = jnp.where(index == degree, 1, jnp.where(index > degree, 0, mirror))
         pacfs = jnp.where(index == 0, pacf, delay(pacfs))
         leads = jnp.where(index == 0, rest[0], delay(leads))
         return a, mirror, shift(rest - rest[0] * a), pacfs, leads

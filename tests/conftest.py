@@ -1,0 +1,23 @@
+import os
+
+import jax
+import pytest
+from hypothesis import settings
+
+import jarma
+
+jax.config.update("jax_enable_x64", True)
+# Quick compilation matters more than quick code here. The kernels of `fit` set their own options.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ["MPLBACKEND"] = "Agg"
+settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernel_cache(tmp_path_factory):
+    """Compilation dominates the run, so the test processes share what they compile."""
+    base = tmp_path_factory.getbasetemp()
+    return jarma.enable_cache(
+        (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "kernels"
+    )

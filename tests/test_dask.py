@@ -1,0 +1,112 @@
+import os
+import signal
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from support import ARMA11, arma
+
+import jarma
+
+DAYS = pd.date_range("2024-01-01", periods=63)
+FRAME = pd.DataFrame(
+    {
+        "unique_id": np.repeat([f"s{j:02}" for j in range(60)], 60),
+        "ds": np.tile(DAYS[:60], 60),
+        "y": arma(0, 60, count=60).ravel(),
+    }
+)
+
+
+@pytest.fixture(scope="module")
+def client(kernel_cache):
+    preload = f"import jarma\njarma.enable_cache({str(kernel_cache)!r})"
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with LocalCluster(**options, preload=[preload]) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture
+def scattered(tmp_path):
+    """Every series has rows in every file."""
+    dd.from_pandas(FRAME.sample(frac=1, random_state=0).reset_index(drop=True), 6).to_parquet(
+        tmp_path / "in", write_index=False
+    )
+    return dd.read_parquet(tmp_path / "in")
+
+
+def same(found, expected):
+    keys = [key for key in ("unique_id", "ds") if key in expected]
+    pd.testing.assert_frame_equal(
+        found.sort_values(keys, ignore_index=True), expected, check_dtype=False, rtol=1e-10
+    )
+
+
+def test_parquet_to_parquet_equals_a_local_fit(client, scattered, tmp_path):
+    local = jarma.fit(FRAME, ARMA11)
+    jarma.dask.forecast(scattered, 3, order=ARMA11).to_parquet(tmp_path / "out", write_index=False)
+    same(pd.read_parquet(tmp_path / "out"), local.forecast(3).to_frame())
+    same(jarma.dask.fit(scattered, ARMA11).compute(), local.to_frame())
+
+    def kernels():
+        from jarma._batching import kernels
+
+        return len(kernels._compiled)
+
+    assert max(client.run(kernels).values()) == 4  # Search, finish, filter and forecast.
+
+
+def test_a_worker_killed_part_way_loses_nothing(client, scattered, tmp_path):
+    marker = tmp_path / "killed"
+
+    def die_once(partition, partition_info=None):
+        if partition_info["number"] == 3 and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return partition
+
+    ahead = jarma.dask.forecast(scattered, 3, order=ARMA11)
+    ahead.map_partitions(die_once, meta=ahead._meta).to_parquet(tmp_path / "out", write_index=False)
+    assert marker.exists()
+    same(pd.read_parquet(tmp_path / "out"), jarma.fit(FRAME, ARMA11).forecast(3).to_frame())
+
+
+def test_automatic_orders(client, scattered):
+    options = {"p": (0, 2), "q": (0, 2)}
+    local = jarma.auto(FRAME, **options)
+    same(jarma.dask.fit(scattered, **options).compute(), local.to_frame())
+    same(
+        jarma.dask.forecast(scattered, 3, level=90, **options).compute(),
+        local.forecast(3, level=90).to_frame(),
+    )
+
+
+def test_regressors_and_empty_partitions(client):
+    x = np.random.default_rng(0).normal(size=(2, 63, 3))
+    whole = pd.DataFrame(
+        {"unique_id": np.repeat([1, 2], 63), "ds": np.tile(DAYS, 2)}
+        | dict(zip("uvw", x.reshape(-1, 3).T, strict=True))
+    )
+    past, future = (
+        whole[whole.ds < DAYS[60]].assign(y=FRAME.y[:120].to_numpy()),
+        whole[whole.ds >= DAYS[60]],
+    )
+    expected = jarma.fit(past, ARMA11).forecast(3, future).to_frame()
+    same(jarma.dask.forecast(dd.from_pandas(past, 5), 3, ARMA11, future=future).compute(), expected)
+
+
+def test_mistakes_are_refused_before_anything_runs(scattered):
+    for options, message in [
+        ({"order": (1, 0)}, "order"),
+        ({"value_col": "sales"}, "'sales'"),
+        ({"future": FRAME}, "future"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            jarma.dask.forecast(scattered, 3, **options)

@@ -1,0 +1,55 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from support import AIR, AIRLINE, ARMA11, HURON, R, arma, close
+
+import jarma
+
+
+@pytest.fixture(autouse=True)
+def draw_and_close():
+    yield
+    for number in plt.get_fignums():
+        plt.figure(number).canvas.draw()
+    plt.close("all")
+
+
+@pytest.fixture
+def fit():
+    return jarma.fit(
+        pd.Series(AIR, pd.period_range("1949-01", periods=144, freq="M"), name="$x^$"), *AIRLINE
+    )
+
+
+def test_correlograms_draw_on_the_given_axes():
+    _, (left, right) = plt.subplots(1, 2)
+    assert (
+        jarma.plot.acf(HURON, 5, ax=left) is left and jarma.plot.pacf(HURON, 5, ax=right) is right
+    )
+    close(right.lines[-1].get_ydata(), R["huron_pacf"], atol=1e-9)
+
+
+def test_the_fan_is_dated(fit):
+    data, mean = jarma.plot.forecast(fit, 12, history=24).lines
+    assert mean.get_xdata()[0] == np.datetime64("1961-01-01") and len(data.get_xdata()) == 24
+    close(mean.get_ydata(), fit.forecast(12).mean)
+
+
+def test_residuals_and_roots(fit):
+    close(np.nanmean(jarma.plot.residuals(fit)[0, 0].lines[-1].get_ydata() ** 2), 1, rtol=1e-6)
+    x, y = jarma.plot.roots(fit).lines[-1].get_data()
+    close((x + 1j * y) ** 12, [-fit.params.sma[0]] * 12, rtol=1e-9)
+
+
+def test_the_profile_peaks_at_the_estimate():
+    fit = jarma.fit(HURON, ARMA11)
+    values, drop = jarma.plot.profile(fit, "ma1").lines[0].get_data()
+    close([values[drop.argmax()], drop.max()], [fit.params.ma[0], 0], atol=1e-6)
+
+
+def test_a_batch_has_an_overview_but_no_fan():
+    batch = jarma.fit(arma(0, 100, count=50), ARMA11)
+    assert sum(bar.get_width() for bar in jarma.plot.overview(batch)[0, 1].patches) == 50
+    with pytest.raises(ValueError, match="Select one"):
+        jarma.plot.forecast(batch, 3)

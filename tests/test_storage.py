@@ -1,0 +1,101 @@
+import json
+import os
+import pickle
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pytest
+from support import AIR, AIRLINE, ARMA11, DATA, HURON, close
+
+import jarma
+
+
+@pytest.fixture
+def fit():
+    months = pd.date_range("1949-01-31", periods=144, freq="ME", tz="Europe/Paris")
+    frame = pd.DataFrame({"first": np.exp(AIR), "second": np.exp(AIR[::-1])}, months)
+    return (
+        jarma.fit(frame[:130], *AIRLINE, boxcox=0.3).update(frame[131:135]).update(frame[135:140])
+    )
+
+
+def reloaded(fit, path):
+    fit.save(path / "fit.jarma")
+    return jarma.load(path / "fit.jarma")
+
+
+@pytest.mark.parametrize("copy", [reloaded, lambda fit, _: pickle.loads(pickle.dumps(fit))])
+def test_a_copy_forecasts_and_updates_exactly_as_before(fit, copy, tmp_path):
+    other = copy(fit, tmp_path)
+    for view in (
+        lambda f: f.forecast(5).to_frame(),
+        lambda f: f.update([400.0, 100.0]).forecast(5).to_frame(),
+        lambda f: f.to_frame(),
+        lambda f: f.to_frame("residuals"),
+    ):
+        pd.testing.assert_frame_equal(view(other), view(fit), check_exact=True)
+    assert other.summary() == fit.summary()
+    close(pickle.loads(pickle.dumps(fit.forecast(2))).mean, fit.forecast(2).mean)
+
+
+def test_the_file_is_small_and_holds_no_pickle(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    with np.load(tmp_path / "fit", allow_pickle=False) as arrays:
+        assert sum(arrays[name].nbytes for name in arrays) < 2 * 2 * 140 * 8
+
+
+@pytest.mark.parametrize("name", ["format_1", "format_1_auto"])
+def test_every_released_format_opens(name):
+    fit, expected = (
+        jarma.load(DATA / f"{name}.jarma"),
+        json.loads((DATA / "format_1.json").read_text())[name],
+    )
+    future = {"price": [1.0, 2.0]} if "price" in fit.names else None
+    table = fit.forecast(2, future).to_frame()
+    assert (
+        table.iloc[:, :2].astype(str).to_numpy().tolist() == expected["keys"]
+        and fit.names == expected["names"]
+    )
+    close(table.iloc[:, 2:], expected["forecast"], rtol=1e-9)
+    close(fit.aicc, expected["aicc"], rtol=1e-9)
+
+
+def test_bad_files_get_a_clear_error(fit, tmp_path):
+    path = tmp_path / "fit"
+    fit.save(path)
+    whole = path.read_bytes()
+    flipped = whole.replace(np.exp(AIR[5]).tobytes(), bytes(8))
+    for content, message in [
+        (whole[: len(whole) // 2], "truncated"),
+        (whole[:-1], "truncated"),
+        (b"", "empty"),
+        (flipped, "damaged"),
+        (pickle.dumps(fit), "not a fit saved by jarma"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            jarma.load(path)
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr("notes.txt", "hello")
+    with pytest.raises(ValueError, match="not a fit saved by jarma"):
+        jarma.load(path)
+    np.savez(
+        tmp_path / "newer",
+        header=np.frombuffer(b'{"format": "jarma.fit", "version": 99}', np.uint8),
+    )
+    with pytest.raises(ValueError, match=r"version 99.*Upgrade"):
+        jarma.load(tmp_path / "newer.npz")
+
+
+def test_an_interrupted_save_leaves_the_old_file_whole(fit, tmp_path, monkeypatch):
+    jarma.fit(HURON, ARMA11).save(tmp_path / "fit")
+
+    def interrupted(file, **arrays):
+        file.write(b"PK half a file")
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(np, "savez", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        fit.save(tmp_path / "fit")
+    assert jarma.load(tmp_path / "fit").nobs == 98 and os.listdir(tmp_path) == ["fit"]

@@ -1,0 +1,120 @@
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import AIR, AIRLINE, ARMA11, HURON, arma, close, flat
+
+import jarma
+from jarma._batching import filtering
+
+
+@given(st.sets(st.integers(0, 69), max_size=8), st.sets(st.integers(51, 69), max_size=5))
+def test_appending_in_pieces_equals_filtering_the_whole(missing, cuts):
+    y = np.where(np.isin(np.arange(70), list(missing)), np.nan, AIR[:70])
+    first, *pieces = np.split(y, [50, *sorted(cuts)])
+    fit = jarma.fit(first, *AIRLINE)
+    params = fit.params
+    for piece in pieces:
+        fit = fit.update(piece)
+    ahead = fit.forecast(13)
+    close(flat(fit.params), flat(params))
+    close([ahead.mean, ahead.stderr], dense.forecast(params, y, 13, 1, 1, 12), rtol=1e-7)
+    close(fit.loglik, dense.loglik(params, y, 1, 1, 12), rtol=1e-8)
+    assert np.isfinite(fit.residuals).sum() == fit.nobs == 57 - len(missing)
+
+
+def test_one_value_at_a_time_with_drift_regressors_and_box_cox():
+    y, x = np.exp(AIR[:60]), np.random.default_rng(0).normal(size=(63, 1))
+    fit = jarma.fit(y[:55], (1, 1, 0), exog=x[:55], constant=True, boxcox=0)
+    for t in range(55, 60):
+        fit = fit.update(y[t], x[t : t + 1])
+    close(
+        np.log(fit.forecast(3, x[60:]).mean),
+        dense.forecast(fit.params, AIR[:60], 3, 1, exog=x)[0],
+        rtol=1e-10,
+    )
+    close(
+        fit.loglik, dense.loglik(fit.params, AIR[:60], 1, exog=x[:60]) - AIR[1:60].sum(), rtol=1e-10
+    )
+    with pytest.raises(ValueError, match="not positive"):
+        fit.update(-1.0, x[:1])
+
+
+def test_later_updates_and_forecasts_do_not_read_the_history(monkeypatch):
+    fit = jarma.fit(HURON[:90], ARMA11).update(HURON[90])
+    monkeypatch.setattr(filtering.Panel, "aligned", None)
+    close(
+        fit.update(HURON[91:]).forecast(1).mean, dense.forecast(fit.params, HURON, 1)[0], rtol=1e-10
+    )
+
+
+def test_refitting_equals_a_fresh_fit():
+    refit, fresh = (
+        jarma.fit(HURON[:60], ARMA11).update(HURON[60:], refit=True),
+        jarma.fit(HURON, ARMA11),
+    )
+    close(flat((refit.params, refit.stderr)), flat((fresh.params, fresh.stderr)), atol=1e-5)
+
+
+def test_frames_are_appended_by_id_and_date():
+    ys, days = arma(0, 44, count=2), pd.date_range("2024-01-01", periods=45)
+    frame = pd.DataFrame(
+        {"unique_id": np.repeat(["a", "b"], 44), "ds": np.tile(days[:44], 2), "y": ys.ravel()}
+    )
+    fit, later = jarma.fit(frame[frame.ds < days[40]], ARMA11), frame[frame.ds > days[40]]
+    updated = fit.update(later[later.unique_id == "b"][::-1])
+    close(updated.forecast(1).mean, fit.update([[], [np.nan, *ys[1, 41:]]]).forecast(1).mean)
+    assert updated.forecast(1).to_frame()["ds"].tolist() == [days[40], days[44]]
+    close(
+        fit.update(later.pivot(index="ds", columns="unique_id", values="y").iloc[:, ::-1]).loglik,
+        fit.update(later).loglik,
+    )
+    for new, message in [
+        (frame, "already in the fit"),
+        (later.replace({"b": "z"}), "'z'"),
+        (later.assign(ds=later.ds + pd.Timedelta(hours=1)), "not on the fitted calendar"),
+        (np.ones((3, 2)), "2 series"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            fit.update(new)
+    with pytest.warns(jarma.FitWarning, match="series 'a' is infinite"):
+        assert fit.update([np.inf, 1.0]).nobs.tolist() == [40, 41]
+
+
+def test_a_backtest_equals_fits_at_each_origin():
+    series = [AIR, AIR[:100]]
+    result = jarma.fit(series, *AIRLINE).backtest(6, origins=3, step=4)
+    for j, y in enumerate(series):
+        scaled, errors, inside = [], [], []
+        for cut in len(y) - np.array([14, 10, 6]):
+            ahead, actual = jarma.fit(y[:cut], *AIRLINE).forecast(6), y[cut : cut + 6]
+            errors.append(actual - ahead.mean)
+            scaled.append(np.abs(errors[-1]) / np.abs(y[12:cut] - y[: cut - 12]).mean())
+            inside.append((ahead.lower <= actual) & (actual <= ahead.upper))
+        close(
+            [result.mase[j], result.rmse[j]],
+            [np.mean(scaled), np.sqrt(np.mean(np.square(errors)))],
+            rtol=1e-9,
+        )
+        close(result.coverage[j], np.mean(inside, (0, 2)), rtol=1e-12)
+    assert list(result.to_frame().columns) == [
+        "unique_id",
+        "mase",
+        "rmse",
+        "coverage_80",
+        "coverage_95",
+    ]
+    assert result.to_frame("forecasts").iloc[0, 1:4].tolist() == [
+        129,
+        130,
+        AIR[130],
+    ] and "MASE" in repr(result)
+
+
+def test_a_backtest_does_not_look_ahead():
+    changed = np.r_[HURON[:-5], HURON[-5:] + 100]
+    first, second = (jarma.fit(y, ARMA11).backtest(5, origins=25) for y in (HURON, changed))
+    close(first.mean, second.mean)
+    assert np.isnan(first.mean[0]).all() and np.isfinite(first.mase) and second.mase > first.mase
