@@ -273,9 +273,7 @@ def _table(direct: Direct, y: Array, exog: Array) -> InnovationsTable:
     data, _, fault = examine(Objective(model), _problem(model, y, exog))
     columns = data.series.columns
     x = columns[:, -1] - columns[:, :-1] @ regress(columns.T @ columns).coefficients
-    theta, variances = innovations_algorithm(
-        autocovariances(x, data.nobs, m)
-    )
+    theta, variances = innovations_algorithm(autocovariances(x, data.nobs, m))
     theta, step = theta[1:, : model.n_arma], np.arange(1, m + 1)
     stderr = jnp.sqrt((1 + jnp.cumsum(theta**2, 1) - theta**2) / data.nobs)
     valid = (fault == 0) & (step < data.nobs)

@@ -69,9 +69,14 @@ def loglik(params, y, d=0, D=0, period=0, exog=None, seen=None, xp=np):
     rest, weights, mean, root = _square_root(params, seen, d, D, period, xp)
     u = xp.where(seen, y, 0) - (0 if exog is None else exog @ params.beta)
     keep = seen[rest]
-    factor = xp.linalg.qr(root[keep].T)[1].T  # Squaring an integrated series' root would lose digits.
+    factor = xp.linalg.qr(root[keep].T)[
+        1
+    ].T  # Squaring an integrated series' root would lose digits.
     white = xp.linalg.solve(factor, (weights @ u - mean)[keep])
-    return -(keep.sum() * np.log(2 * np.pi) + white @ white) / 2 - xp.log(xp.abs(xp.diag(factor))).sum()
+    return (
+        -(keep.sum() * np.log(2 * np.pi) + white @ white) / 2
+        - xp.log(xp.abs(xp.diag(factor))).sum()
+    )
 
 
 def forecast(params, y, horizon, d=0, D=0, period=0, exog=None):

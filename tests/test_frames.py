@@ -124,7 +124,7 @@ def test_forecast_dates_continue_the_calendar_and_skipped_dates_are_gaps(name):
     index = CALENDARS[name]
     fit = jarma.fit(pd.Series(HURON[:40], index[:40]).drop(index[[5, 6, 20]]), (1, 0, 0))
     dates = pd.Index(fit.forecast(8).to_frame()["ds"])
-    assert list(dates) == list(index[40:]) and dates.dtype == index.dtype
+    assert list(dates) == list(index[40:]) and str(dates.dtype) == str(index.dtype)
     assert np.flatnonzero(np.isnan(fit.residuals)).tolist() == [5, 6, 20]
 
 

@@ -154,5 +154,5 @@ def test_lowers_for_cuda_with_no_host_callback():
         assert (
             "while" in module
             and not re.search(r"stablehlo\.(send|recv|outfeed)", module)
-            and all(c.startswith("cusolver") for c in calls)
+            and not calls
         )

@@ -91,7 +91,8 @@ def load(path: Path | None, device: Any) -> Any:
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() != content[:32]:
             return None
-        _link_lapack()
+        if b"lapack_" in content:
+            _link_lapack()
         return serialize_executable.deserialize_and_load(
             *pickle.loads(content[32:]), backend=device.client, execution_devices=[device]
         )

@@ -46,8 +46,9 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     if platform != "cpu":
         series = power_of_two(min(2**26 / data, 2**27 / (state * directions)), 16384)
         return Tiling(series, power_of_two(min(2**27 / data, 2**27 / state), 32768), series)
-    series = power_of_two(min(2**20 / data, 2**25 / (state * time)), 256)
-    secant = 32 if state <= 400 else 16 if state <= 1000 else 1
+    series = power_of_two(min(2**20 / data, 2**27 / (state * time)), 256)
+    moving = state * (1 + (objective.most_free or objective.size)) / directions
+    secant = 32 if moving <= 500 else 16 if moving <= 2000 else 1
     exact = 16 if state * directions <= 1000 else 8 if state * directions <= 8000 else 1
     return Tiling(series, secant, min(exact, series)) if series > 4 else Tiling(series, 1, 1)
 

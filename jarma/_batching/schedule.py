@@ -113,7 +113,10 @@ def run(
     Unless there is little to do, the work is on other threads, so that this one stays free to
     show progress and to take the interrupt.
     """
-    if sum(len(block.rows) * block.shape[1] for block in blocks) <= _LITTLE and not workers.progress:
+    if (
+        sum(len(block.rows) * block.shape[1] for block in blocks) <= _LITTLE
+        and not workers.progress
+    ):
         with float64():
             for block in blocks:
                 work(block, workers.devices[0])

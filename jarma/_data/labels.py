@@ -138,7 +138,9 @@ class Labels:
             raise ValueError(
                 f"Two columns of the result would share a name: {[c.name for c in columns]}. Rename yours."
             )
-        return nw.concat([nw.maybe_reset_index(c.to_frame()) for c in columns], how="horizontal").to_native()
+        return nw.concat(
+            [nw.maybe_reset_index(c.to_frame()) for c in columns], how="horizontal"
+        ).to_native()
 
     def long_frame(
         self,

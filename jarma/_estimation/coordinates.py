@@ -135,7 +135,7 @@ def _steer_inside(coefficients: Poly, free: Array, as_ar: Callable[[Poly], Poly]
     """Move only the free coefficients, against the growth of the impulse response."""
 
     def growth(c: Poly) -> Array:
-        impulse = divide(jnp.ones_like(c[:1]), monic(-as_ar(c)), 20 + 4 * len(c) )
+        impulse = divide(jnp.ones_like(c[:1]), monic(-as_ar(c)), 20 + 4 * len(c))
         return jnp.log((impulse**2).sum(0)).sum()
 
     def move(state: tuple[Poly, Array]) -> tuple[Poly, Array]:

@@ -85,7 +85,9 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
     }
     status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
 
-    parameters = jnp.concatenate([rough.arma, units.linear(slopes), rough.sigma2[None] * units.scale**2])
+    parameters = jnp.concatenate(
+        [rough.arma, units.linear(slopes), rough.sigma2[None] * units.scale**2]
+    )
     outer = np.r_[: model.n_arma, model.n_params - 1]
     scales = jnp.ones(len(outer)).at[-1].set(units.scale**2)
     cov = (
@@ -93,11 +95,15 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
         .at[np.ix_(outer, outer)]
         .set(rough.cov * jnp.outer(scales, scales) / n)
     )
-    cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(_least_squares_cov(params, model, data, inverse))
+    cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(
+        _least_squares_cov(params, model, data, inverse)
+    )
     return finish(objective, data, parameters, jnp.where(causal, cov, np.nan), loglik, status, 0)
 
 
-def _least_squares_cov(params: Params, model: Model, data: Data, inverse: Array) -> Float[Array, "linear linear"]:
+def _least_squares_cov(
+    params: Params, model: Model, data: Data, inverse: Array
+) -> Float[Array, "linear linear"]:
     """(X'X)^-1 X' Gamma X (X'X)^-1, with Gamma embedded in a circulant."""
     columns, units = data.series.columns[:, :-1], data.units
     if not model.n_linear:

@@ -19,7 +19,9 @@ def _log_power(tail: Poly, frequencies: np.ndarray) -> Array:
     return jnp.log((1 + real) ** 2 + imaginary**2 + 1e-6)
 
 
-def inverse_information(objective: Objective, x: Float[Array, " k"], held: Array) -> Float[Array, "k k"]:
+def inverse_information(
+    objective: Objective, x: Float[Array, " k"], held: Array
+) -> Float[Array, "k k"]:
     """Invert Whittle's information: half the mean outer product of the log spectrum's gradient.
 
     A search that begins with it takes fewer steps than with the identity, and stays in the basin
@@ -31,8 +33,15 @@ def inverse_information(objective: Objective, x: Float[Array, " k"], held: Array
 
     def log_spectra(x: Array) -> Array:
         arma = model.arma(objective.coordinates.coefficients(x, held))
-        pairs = [(ar, ma) for ar, ma in ((arma.ar, arma.ma), (arma.sar, arma.sma)) if len(ar) or len(ma)]
-        return jnp.concatenate([x[:0], *(_log_power(ma, frequencies) - _log_power(-ar, frequencies) for ar, ma in pairs)])
+        pairs = [
+            (ar, ma) for ar, ma in ((arma.ar, arma.ma), (arma.sar, arma.sma)) if len(ar) or len(ma)
+        ]
+        return jnp.concatenate(
+            [
+                x[:0],
+                *(_log_power(ma, frequencies) - _log_power(-ar, frequencies) for ar, ma in pairs),
+            ]
+        )
 
     slopes = jax.jacfwd(log_spectra)(x).T
     ridge = np.diag(np.where(np.arange(len(x)) < model.n_arma, _RIDGE, 1))

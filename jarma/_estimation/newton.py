@@ -9,7 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jarma._estimation.eigen import eigen
 from jarma._estimation.objective import Data, Objective, Report
+from jarma.process.polynomial import lag_index
 
 Vector = Float[Array, "k *lanes"]
 Matrix = Float[Array, "k k *lanes"]
@@ -69,14 +71,9 @@ class Stop(NamedTuple):
     evaluations: Any
 
 
-def _forward(function: Callable[[Vector], Any]) -> Callable[[Vector], tuple[Any, Any]]:
-    """The value and Jacobian in every lane, by one forward pass for each coordinate."""
-
-    def with_jacobian(x: Vector) -> tuple[Any, Any]:
-        basis = _identity(x)
-        return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
-
-    return with_jacobian
+def _forward(function: Callable[[Vector], Any], x: Vector, basis: Array) -> tuple[Any, Any]:
+    """The value in every lane, and by one forward pass each its slopes along the basis."""
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
 
 
 def _identity(x: Vector) -> Matrix:
@@ -97,7 +94,9 @@ class Exact:
     @staticmethod
     def evaluate(objective: Objective, x: Vector, data: Data, steps: Any) -> Point:
         def first_order(x: Vector) -> tuple[Any, Any]:
-            (value, report), (gradient, _) = _forward(lambda x: objective(x, data, steps))(x)
+            (value, report), (gradient, _) = _forward(
+                lambda x: objective(x, data, steps), x, _identity(x)
+            )
             return (gradient, report.parameters), (value, report)
 
         def along(v: Vector) -> Any:
@@ -117,9 +116,8 @@ class Exact:
         a saddle is left along it.
         """
         assert best.details is not None
-        hessian = jnp.moveaxis(jnp.nan_to_num(best.details.hessian), (0, 1), (-2, -1))
-        curvature, axes = jnp.linalg.eigh(hessian) if len(best.x) else (hessian.sum(-1), hessian)
-        curvature, axes = jnp.moveaxis(curvature, -1, 0), jnp.moveaxis(axes, (-2, -1), (0, 1))
+        curvature, vectors = eigen(best.details.hessian)
+        axes = vectors.swapaxes(0, 1)
         slope = (axes * best.gradient[:, None]).sum(0)
         newton = jnp.where(curvature > 0, jnp.abs(slope) / curvature, np.inf)
         reach = jnp.minimum(newton, 1)
@@ -143,7 +141,14 @@ class Secant:
 
     @staticmethod
     def evaluate(objective: Objective, x: Vector, data: Data, steps: Any) -> Point:
-        return Point(x, *_forward(lambda x: objective(x, data, steps)[0])(x), None)
+        if objective.most_free is None:
+            return Point(
+                x, *_forward(lambda x: objective(x, data, steps)[0], x, _identity(x)), None
+            )
+        rank = jnp.cumsum(data.free, 0) * data.free
+        basis = (rank == 1 + lag_index(objective.most_free, rank[None])).astype(float)
+        value, slopes = _forward(lambda x: objective(x, data, steps)[0], x, basis)
+        return Point(x, value, (basis * slopes[:, None]).sum(0), None)
 
     @staticmethod
     def plan(

@@ -61,6 +61,8 @@ class Objective:
     pinned: tuple[str, ...] = ()
     """Fields of `Params` in which some entry is held."""
     penalty: Callable[[Params], Any] | None = None
+    most_free: int | None = None
+    """A promise that no series has more free coordinates, which makes gradients cheaper."""
 
     @property
     def conditional(self) -> bool:

@@ -90,12 +90,17 @@ def set_up(recipe: Recipe, row: Problem, table: Table | None) -> Setup:
     if recipe.starts and model.n_arma:
         steps = span(observed(row.y, row.exog)) - (0 if objective.gaps else model.lost)
         proposed, promising = propose(model, residual, steps, recipe.starts, table)
-        starts, wanted = jnp.concatenate([starts, proposed]), jnp.append(wanted, promising | (not recipe.prune))
+        starts, wanted = (
+            jnp.concatenate([starts, proposed]),
+            jnp.append(wanted, promising | (not recipe.prune)),
+        )
     elif not given:
         starts, wanted = jnp.zeros((1, 0)), jnp.ones(1, bool)
     x = objective.coordinates.locate(starts.T, row.held[:, None], np.arange(len(starts)) < given).T
     x = jnp.pad(x, ((0, 0), (0, objective.size - model.n_arma)))
-    return Setup(data, fault, x, jax.vmap(lambda x: inverse_information(objective, x, row.held))(x), wanted)
+    return Setup(
+        data, fault, x, jax.vmap(lambda x: inverse_information(objective, x, row.held))(x), wanted
+    )
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
@@ -119,14 +124,24 @@ def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
     return lax.fori_loop(0, -(-count // _CHUNK), fill, blank)
 
 
-def explore(recipe: Recipe, setup: Setup, active: Array, steps: Any, max_iter: Any) -> tuple[Array, Array, Array]:
+def explore(
+    recipe: Recipe, setup: Setup, active: Array, steps: Any, max_iter: Any
+) -> tuple[Array, Array, Array]:
     """Descend from every start on gradients alone. Returns the winners, their values and steps."""
     objective, data = recipe.objective, setup.data
     series, each, size = setup.x.shape
     if not size:
-        return jnp.zeros((0, series)), Secant.evaluate(objective, jnp.zeros((0, series)), to_lanes(data, jnp.arange(series)), steps).value, jnp.zeros(series)
+        return (
+            jnp.zeros((0, series)),
+            Secant.evaluate(
+                objective, jnp.zeros((0, series)), to_lanes(data, jnp.arange(series)), steps
+            ).value,
+            jnp.zeros(series),
+        )
     wanted = (active[:, None] & setup.wanted).ravel()
-    x, inverse = (jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1) for a in (setup.x, setup.inverse))
+    x, inverse = (
+        jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1) for a in (setup.x, setup.inverse)
+    )
 
     def winners(search: Search) -> Array:
         # Among starts that reach one maximum, rounding should not choose: the earliest wins.
@@ -145,7 +160,7 @@ def explore(recipe: Recipe, setup: Setup, active: Array, steps: Any, max_iter: A
         search = follow(recipe.optimizer, objective, search, wanted, data, max_iter)
         best = winners(search)
         return search.best.x[:, best], search.best.value[best], search.evaluations[best]
-    search = lax.fori_loop(0, 2, heat, search)
+    search = lax.fori_loop(int(each == 1), 2, heat, search)
     best = winners(search)
     return (
         search.best.x[:, best],

@@ -43,7 +43,9 @@ def propose(
     if table is None:
         return first.coefficients[None], jnp.ones(1, bool)
     screened, deficit = _screen(gamma, n, count - 1, table)
-    promising = (deficit < _HOPELESS) & ~(jnp.abs(screened - first.coefficients).max(1) < _REDUNDANT)
+    promising = (deficit < _HOPELESS) & ~(
+        jnp.abs(screened - first.coefficients).max(1) < _REDUNDANT
+    )
     return jnp.concatenate([first.coefficients[None], screened]), jnp.append(True, promising)
 
 

@@ -82,7 +82,7 @@ class AutoOrder:
         bench = Workbench.of(model, panel, d, D)
         least, most = self._bounds(d + D, counts)
         stepwise = Stepwise(bench, least, most, self.criterion, workers)
-        stepwise.search(last=d + D == 0)
+        stepwise.search()
 
         fallback = np.isposinf(stepwise.score)
         terms = np.where(fallback[:, None], least, stepwise.terms)

@@ -15,8 +15,9 @@ from jarma._estimation.solve import Recipe, Score
 from jarma._likelihood.model import Model
 
 MAX_ITER = 200
-_SMALL = (2, 2, 1, 1)
-"""Most candidates fit in this shape, which is several times cheaper than the largest."""
+_SCREENING_ITER = 120  # A candidate that needs more is sliding along a ridge of cancelling roots.
+_SHAPES = (((2, 2, 1, 1), 4), ((3, 3, 2, 2), 6))
+"""Orders, and the most terms in use, of the shapes that are tried before the largest."""
 _ROUNDING = 1e-13
 
 
@@ -66,10 +67,15 @@ class Workbench:
 
     def _tasks(self, jobs: Jobs, held: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Task]]:
         """For each shape: its jobs, its parameters' places in the largest model, and the task."""
-        small = np.minimum(_SMALL, self.model.arma_sizes)
-        large, remaining = (jobs.terms[:, :4] > small).any(1), self.remaining[jobs.rows]
-        for members in groups(remaining @ np.array([16, 2]) + large, np.arange(len(large))):
-            p, q, P, Q = self.model.arma_sizes if large[members[0]] else small.tolist()
+        shapes = [(np.minimum(sizes, self.model.arma_sizes), most) for sizes, most in _SHAPES]
+        shapes.append((np.array(self.model.arma_sizes), self.model.n_arma))
+        terms, remaining = jobs.terms[:, :4], self.remaining[jobs.rows]
+        rung = np.argmax(
+            [(terms <= sizes).all(1) & (terms.sum(1) <= most) for sizes, most in shapes], 0
+        )
+        for members in groups(remaining @ np.array([32, 4]) + rung, np.arange(len(rung))):
+            sizes, most = shapes[rung[members[0]]]
+            p, q, P, Q = sizes.tolist()
             d, D = remaining[members[0]].tolist()
             model = replace(
                 self.model,
@@ -85,7 +91,7 @@ class Workbench:
             start = jobs.start[members][..., places[: model.n_arma]]
             panel, recipe = (
                 self.panel.select(jobs.rows[members]),
-                Recipe(Objective(model), starts=0),
+                Recipe(Objective(model, most_free=most if most < model.n_arma else None), starts=0),
             )
             yield members, places, Task(panel, recipe, held[members][:, places], start, MAX_ITER)
 
@@ -93,7 +99,7 @@ class Workbench:
         """Maximise each job's exact likelihood, without standard errors."""
         arma, rest = np.zeros((len(jobs.rows), self.model.n_arma)), np.zeros((4, len(jobs.rows)))
         for members, places, task in self._tasks(jobs, held_for(self.model, jobs.terms)):
-            found = task.score(workers)
+            found = task._replace(max_iter=_SCREENING_ITER).score(workers)
             arma[np.ix_(members, places[: found.arma.shape[1]])], rest[:, members] = (
                 found.arma,
                 found[1:],

@@ -77,7 +77,9 @@ class Record(NamedTuple):
         if labels.single and status[0] > Status.NO_SOLUTION:
             raise ValueError(f"Cannot fit {labels.describe(0)}: {self._cause(panel, 0)}.")
         problems = []
-        for code in np.flatnonzero(np.bincount(status[~is_converged(status) | (status == Status.FALLBACK)])).tolist():
+        for code in np.flatnonzero(
+            np.bincount(status[~is_converged(status) | (status == Status.FALLBACK)])
+        ).tolist():
             rows = np.flatnonzero(status == code)
             problems.append(f"{self._count(rows)}: {self._cause(panel, rows[0])}")
         for name, dropped in zip(self.names, self.outcome.dropped.T, strict=True):

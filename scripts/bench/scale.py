@@ -22,7 +22,9 @@ _DISTINCT = 10_000
 
 
 def _peak_bytes() -> int:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
 
 
 def _fit_file(path: Path) -> list[list[object]]:
@@ -36,7 +38,15 @@ def _fit_file(path: Path) -> list[list[object]]:
         began = time.perf_counter()
         converged = jarma.fit(part, (1, 0, 1)).converged.mean()
         seconds, growth = time.perf_counter() - began, (_peak_bytes() - before) / part.nbytes
-        rows.append([f"{len(part):,}", f"{seconds:.1f}", f"{1e6 * seconds / len(part):.0f}", f"{growth:.2f}", f"{converged:.3%}"])
+        rows.append(
+            [
+                f"{len(part):,}",
+                f"{seconds:.1f}",
+                f"{1e6 * seconds / len(part):.0f}",
+                f"{growth:.2f}",
+                f"{converged:.3%}",
+            ]
+        )
     signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()
     began = time.perf_counter()
@@ -52,12 +62,18 @@ def _frames() -> None:
 
     rng, rows = np.random.default_rng(0), []
     months = np.arange("2010-01", "2018-05", dtype="datetime64[M]").astype("datetime64[us]")
-    data = {"unique_id": np.repeat(np.char.add("shop", np.arange(100_000).astype(str)).astype(object), 100)}
+    data = {
+        "unique_id": np.repeat(
+            np.char.add("shop", np.arange(100_000).astype(str)).astype(object), 100
+        )
+    }
     data |= {"ds": np.tile(months, 100_000), "y": rng.normal(size=10**7)}
     for library in filter(importlib.util.find_spec, ("pandas", "polars")):
         rows.append([library])
         for order in (slice(None), rng.permutation(10**7)):
-            frame = importlib.import_module(library).DataFrame({k: v[order] for k, v in data.items()})
+            frame = importlib.import_module(library).DataFrame(
+                {k: v[order] for k, v in data.items()}
+            )
             began = time.perf_counter()
             read(frame)
             rows[-1].append(f"{time.perf_counter() - began:.1f}")
@@ -74,6 +90,15 @@ def run(arguments: Namespace) -> None:
             del y
             with multiprocessing.get_context("forkserver").Pool(1) as pool:
                 rows = pool.apply(_fit_file, (path,))
-        table(["Series of 200", "Seconds", "Microseconds a series", "Peak bytes for each input byte", "Converged"], rows)
+        table(
+            [
+                "Series of 200",
+                "Seconds",
+                "Microseconds a series",
+                "Peak bytes for each input byte",
+                "Converged",
+            ],
+            rows,
+        )
     if "frames" in (arguments.only or ["frames"]):
         _frames()
