@@ -45,7 +45,8 @@ class _Job:
     def of(cls, frame: Any, order: Any, options: dict[str, Any]) -> "_Job":
         if not isinstance(frame, dd.DataFrame):
             raise TypeError(
-                f"Expected a Dask DataFrame, not {type(frame).__name__}. Use jarma.fit for data in memory."
+                f"Expected a Dask DataFrame, not {type(frame).__name__}. Use jarma.fit for "
+                "data in memory."
             )
         columns = Columns(*(options.get(f"{k}_col") or v for k, v in Columns()._asdict().items()))
         exog = options.get("exog")
@@ -154,7 +155,8 @@ def forecast(
     key, time, _ = job.columns
     if (future is None) == bool(job.regressors):
         raise ValueError(
-            f"future must be given exactly when there are regressors; here they are {job.regressors}."
+            "future must be given exactly when there are regressors; here they are "
+            f"{job.regressors}."
         )
     rows = frame[[*job.columns, *job.regressors]]
     if future is not None:

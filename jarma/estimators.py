@@ -143,7 +143,8 @@ def innovations(
 
     By default m is 17, or a third of a shorter series. A non-causal result has that status.
 
-    >>> jarma.estimators.innovations(jarma.datasets.lake_huron(), (1, 0, 1), m=17).params.ar.round(4)
+    >>> y = jarma.datasets.lake_huron()
+    >>> jarma.estimators.innovations(y, (1, 0, 1), m=17).params.ar.round(4)
     Array([0.7234], dtype=float64)
     """
     return _direct("innovations", m, y, order, seasonal_order, exog, constant)

@@ -219,7 +219,10 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> TestResult:
     small, large = restricted._outcome, full._outcome
     statistic, df = 2 * (large.loglik - small.loglik), large.n_estimated - small.n_estimated
     if (behind := statistic < -1e-4).any():
-        message = f"For {behind.sum()} series the full model fits worse, so it missed its maximum. Refit it with more starts."
+        message = (
+            f"For {behind.sum()} series the full model fits worse, so it missed its maximum. "
+            "Refit it with more starts."
+        )
         warnings.warn(message, FitWarning, stacklevel=2)
     statistic = np.where(behind, np.nan, np.maximum(statistic, 0))
     return TestResult(*full._record.labels.unbatch(hypotheses.chi_squared(statistic, df)).T)
@@ -229,7 +232,7 @@ def _check_nested(restricted: Fit, full: Fit) -> None:
     a, b = restricted._objective, full._objective
     panels = restricted._history.panel, full._history.panel
     same_data = all(
-        np.array_equal(*(getattr(p, k) for p in panels), equal_nan=True)
+        np.array_equal(getattr(panels[0], k), getattr(panels[1], k), equal_nan=True)
         for k in ("lengths", "values")
     )
     held = [dict(zip(fit.names, fit._outcome.held.T, strict=True)) for fit in (restricted, full)]

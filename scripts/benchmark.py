@@ -1,7 +1,7 @@
 """Measure jarma beside its peers, and print Markdown tables. docs/performance.md has the method.
 
 pip install ".[benchmark]"
-python scripts/benchmark.py [batches] [cases] [cold] [auto] [scale]
+python scripts/benchmark.py [batches] [cases] [cold] [profile] [auto] [scale]
 """
 
 import argparse
@@ -36,6 +36,7 @@ def main() -> None:
     parser.add_argument(
         "--limit", type=float, default=40, help="seconds that a peer gets for one case"
     )
+    parser.add_argument("--plot", help="a file for the plot of time against batch size")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}")

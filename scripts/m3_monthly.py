@@ -32,7 +32,8 @@ def main() -> None:
     print(f"\nMedian standard error of ma1: {np.nanmedian(fit.stderr.ma):.3f}")
     print(f"{HORIZON} months ahead: MASE {mase:.3f}, and the 95% intervals cover {covered:.1%}")
     print(
-        f"{len(fit)} series of {min(map(len, training))} to {max(map(len, training))} values, fitted and "
+        f"{len(fit)} series of {min(map(len, training))} to {max(map(len, training))} "
+        "values, fitted and "
         f"forecast in {seconds[1]:.2f} s ({seconds[0]:.1f} s the first time, with compilation)"
     )
 

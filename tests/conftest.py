@@ -7,8 +7,10 @@ from hypothesis import settings
 import jarma
 
 jax.config.update("jax_enable_x64", True)
-# Quick compilation matters more than quick code here. The kernels of `fit` set their own options.
+# Quick compilation matters more than quick code here, also in the processes that tests start.
+# test_optimiser.py covers the optimised kernels.
 jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
 os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")

@@ -3,24 +3,24 @@
 import numpy as np
 
 
-def expand(xp, plain, seasonal, period):
+def expand(plain, seasonal, period):
     spread = np.zeros((len(seasonal) * period, len(seasonal)))
     spread[period - 1 :: max(period, 1)] = np.eye(len(seasonal))
-    one = xp.ones(1)
-    return xp.convolve(xp.concatenate([one, plain]), xp.concatenate([one, spread @ seasonal]))
+    one = np.ones(1)
+    return np.convolve(np.concatenate([one, plain]), np.concatenate([one, spread @ seasonal]))
 
 
-def acvf(params, n, period=0, xp=np):
+def acvf(params, n, period=0):
     """Autocovariances from the stationary covariance of the companion form."""
-    ar = expand(xp, -params.ar, -params.sar, period)
-    ma = expand(xp, params.ma, params.sma, period)
+    ar = expand(-params.ar, -params.sar, period)
+    ma = expand(params.ma, params.sma, period)
     r = max(len(ar) - 1, len(ma))
-    move = np.eye(r, k=1) - xp.outer(xp.pad(ar[1:], (0, r + 1 - len(ar))), np.eye(r)[0])
-    load = xp.pad(ma, (0, r - len(ma)))
-    cov = xp.linalg.solve(np.eye(r * r) - xp.kron(move, move), xp.outer(load, load).ravel())
+    move = np.eye(r, k=1) - np.outer(np.pad(ar[1:], (0, r + 1 - len(ar))), np.eye(r)[0])
+    load = np.pad(ma, (0, r - len(ma)))
+    cov = np.linalg.solve(np.eye(r * r) - np.kron(move, move), np.outer(load, load).ravel())
     columns, power = cov.reshape(r, r)[:, :1], move
     while columns.shape[1] < n:
-        columns, power = xp.concatenate([columns, power @ columns], axis=1), power @ power
+        columns, power = np.concatenate([columns, power @ columns], axis=1), power @ power
     return params.sigma2 * columns[0, :n]
 
 
@@ -51,31 +51,31 @@ def contrasts(seen, d, D, period):
     return rest, weights
 
 
-def _square_root(params, seen, d, D, period, xp):
+def _square_root(params, seen, d, D, period):
     n = len(seen)
     rest, weights = contrasts(seen, d, D, period)
     to_noise = weights @ integration(n, d, D, period)
-    gamma = acvf(params, n, period, xp)[np.abs(np.subtract.outer(np.arange(n), np.arange(n)))]
-    return rest, weights, params.mean * to_noise.sum(1), to_noise @ xp.linalg.cholesky(gamma)
+    gamma = acvf(params, n, period)[np.abs(np.subtract.outer(np.arange(n), np.arange(n)))]
+    return rest, weights, params.mean * to_noise.sum(1), to_noise @ np.linalg.cholesky(gamma)
 
 
 def moments(params, seen, d, D, period):
-    *parts, root = _square_root(params, seen, d, D, period, np)
+    *parts, root = _square_root(params, seen, d, D, period)
     return *parts, root @ root.T
 
 
-def loglik(params, y, d=0, D=0, period=0, exog=None, seen=None, xp=np):
-    seen = ~np.isnan(y) if seen is None else seen
-    rest, weights, mean, root = _square_root(params, seen, d, D, period, xp)
-    u = xp.where(seen, y, 0) - (0 if exog is None else exog @ params.beta)
+def loglik(params, y, d=0, D=0, period=0, exog=None):
+    seen = ~np.isnan(y)
+    rest, weights, mean, root = _square_root(params, seen, d, D, period)
+    u = np.where(seen, y, 0) - (0 if exog is None else exog @ params.beta)
     keep = seen[rest]
-    factor = xp.linalg.qr(root[keep].T)[
+    factor = np.linalg.qr(root[keep].T)[
         1
     ].T  # Squaring an integrated series' root would lose digits.
-    white = xp.linalg.solve(factor, (weights @ u - mean)[keep])
+    white = np.linalg.solve(factor, (weights @ u - mean)[keep])
     return (
         -(keep.sum() * np.log(2 * np.pi) + white @ white) / 2
-        - xp.log(xp.abs(xp.diag(factor))).sum()
+        - np.log(np.abs(np.diag(factor))).sum()
     )
 
 

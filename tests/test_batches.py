@@ -132,7 +132,8 @@ import jax, jarma
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda event, *a, **k: events.append(event))
 jarma.enable_cache({str(kernel_cache)!r})
-print(jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1)).loglik, sum("backend_compile" in e for e in events))
+print(jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1)).loglik)
+print(sum("backend_compile" in e for e in events))
 """
     assert python(program).split() == [str(expected), "0"]
 

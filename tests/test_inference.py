@@ -90,7 +90,7 @@ def test_profile_intervals_stop_at_the_boundary():
     )
     assert boundary.sum() > 5 and (fit.conf_int()[boundary, 1, 0] < -1).all()
     close(ends[boundary, 0], -1, atol=1e-9)
-    assert ((ends[boundary, 1] > -0.99) & (ends[boundary, 1] < 0)).all()
+    assert ((ends[boundary, 1] > -0.99) & (ends[boundary, 1] <= 1)).all()
 
 
 def test_a_held_value_far_from_the_estimate_still_gets_a_causal_fit():

@@ -1,12 +1,12 @@
 import dense
 import jax
-import jax.numpy as jnp
 import numpy as np
 import precise
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import arma, close, flat
+from jax.flatten_util import ravel_pytree
+from support import arma, close, flat, numeric_hessian
 
 import jarma
 from jarma import Params
@@ -80,22 +80,28 @@ def case(request):
 
 def test_derivatives_equal_the_dense_density_s(case):
     y, exog, _, gaps = case
+    x, unravel = ravel_pytree((FULL, np.nan_to_num(y), exog))
+    cuts = np.cumsum([2, 1, 1, 1, 1, 1, 1, 36])
 
-    def ours(*args):
-        return jarma.loglik(args[0], args[1], 1, 1, 3, args[2], gaps=gaps)
+    def ours(x):
+        params, values, exog = unravel(x)
+        return jarma.loglik(params, values + 0 * y, 1, 1, 3, exog, gaps=gaps)
 
-    def theirs(*args):
-        return dense.loglik(args[0], args[1], 1, 1, 3, args[2], seen=~np.isnan(y), xp=jnp)
+    def theirs(x):
+        *arma, mean, beta, sigma2, values, exog = np.split(x, cuts)
+        params = Params(*arma, mean[0], beta, sigma2[0])
+        return dense.loglik(params, values + 0 * y, 1, 1, 3, exog[:, None])
 
-    def derivatives(function):
-        gradient = jax.grad(function, (0, 1, 2))
-        return jax.jit(lambda *args: (gradient(*args), jax.jacfwd(gradient)(*args)[0]))(
-            FULL, y, exog
-        )
-
-    expected = derivatives(theirs)
-    close(flat(derivatives(ours)), flat(expected), atol=1e-7, rtol=1e-7)
-    close(flat(jax.jit(jax.jacfwd(ours, (0, 1, 2)))(FULL, y, exog)), flat(expected[0]), atol=1e-8)
+    x, moves = np.asarray(x), np.eye(len(x))
+    gradient = (
+        np.array([theirs(x + 1e-5 * move) - theirs(x - 1e-5 * move) for move in moves]) / 2e-5
+    )
+    (_, reverse), (forward, hessian) = jax.jit(
+        jax.vmap(lambda v: jax.jvp(jax.value_and_grad(ours), (x,), (v,)))
+    )(moves)
+    close([reverse[0], forward], [gradient] * 2, atol=1e-6)
+    expected = numeric_hessian(lambda head: theirs(np.r_[head, x[8:]]), x[:8], np.full(8, 2e-4))
+    close(hessian[:8, :8], expected, atol=1e-3, rtol=1e-4)
 
 
 def test_terms_innovations_and_forecasts_equal_dense_conditionals(case):

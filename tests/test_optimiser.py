@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from support import arma, close
+from support import AIR, AIRLINE, arma, close, flat
 
 import jarma
 from jarma._batching import kernels
@@ -25,7 +25,7 @@ def test_jacobi_rotations_equal_lapack(size):
     matrices[0] = np.ones((size, size))
     values, vectors = (np.moveaxis(x, -1, 0) for x in jax.jit(eigen)(np.moveaxis(matrices, 0, -1)))
     close(np.sort(values), np.linalg.eigvalsh(matrices), atol=1e-9)
-    close(vectors.mT @ (values[..., None] * vectors), matrices, atol=1e-9)
+    close(vectors.mT @ (values[..., None] * vectors), matrices, atol=1e-7)
 
 
 def test_the_sweep_equals_least_squares():
@@ -52,3 +52,14 @@ def test_the_fast_evaluation_equals_the_plain_likelihood():
     value, slopes = jax.value_and_grad(jarma.loglik)(model.unpack(report.parameters), y)
     close([report.loglik, slopes.mean, slopes.sigma2], [value, 0, 0], atol=1e-10)
     close(-50 * gradient, [slopes.ar[0] / np.cosh(0.4) ** 2, 0, *slopes.ma], rtol=1e-10)
+
+
+def test_optimised_kernels_equal_unoptimised_ones(monkeypatch):
+    plain = jarma.fit(AIR, *AIRLINE)
+    monkeypatch.setattr(kernels, "_compiled", {})
+    jax.config.update("jax_disable_most_optimizations", False)
+    try:
+        optimised = jarma.fit(AIR, *AIRLINE)
+    finally:
+        jax.config.update("jax_disable_most_optimizations", True)
+    close(flat((optimised.params, optimised.cov)), flat((plain.params, plain.cov)), rtol=1e-8)

@@ -79,7 +79,7 @@ def test_fourier_terms():
 @pytest.mark.filterwarnings("ignore::jarma.FitWarning")
 def test_the_review_lists_the_series_that_need_a_look():
     series = {
-        "fine": arma(0, 200),
+        "fine": arma(3, 200),
         "Ljung-Box": arma(0, 200, ma=[0, 0, 0, 0.8]),
         "Jarque-Bera": arma(0, 200, noise=lambda rng, shape: rng.exponential(size=shape)),
         "changing variance": arma(0, 200) * np.linspace(1, 4, 200),

@@ -90,8 +90,9 @@ def fit(
     names = options.parameter_names(model, noise, labels.regressors)
     values = options.held_values(fixed, names)
     procedure = GivenOrder(
-        model, method, noise, presample, tuple(sorted(values)), covariance, checked_boxcox(boxcox), starts,
-        start if isinstance(start, str) else None, max_iter, m, long_order, penalty, optimizer,
+        model, method, noise, presample, tuple(sorted(values)), covariance, checked_boxcox(boxcox),
+        starts, start if isinstance(start, str) else None, max_iter, m, long_order, penalty,
+        optimizer,
     )  # fmt: skip
     held = np.broadcast_to(np.nan, (len(panel), len(names)))
     if values:
@@ -123,6 +124,7 @@ def fit(
 def _by_series(value: Any, count: int, shape: tuple[int, ...], name: str) -> np.ndarray:
     if np.shape(value) not in (shape, (count, *shape)):
         raise ValueError(
-            f"{name} has shape {np.shape(value)}, but must be one for all, or one for each of the {count} series."
+            f"{name} has shape {np.shape(value)}, but must be one for all, or one for each of the "
+            f"{count} series."
         )
     return np.broadcast_to(np.asarray(value, float), (count, *shape))

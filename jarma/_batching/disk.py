@@ -68,7 +68,8 @@ def entry(function: Any, static: Any, structure: Any, shapes: Any, device: Any) 
     recipe = repr((function.__module__, function.__qualname__, static, structure, shapes))
     if _directory is None or _holds_code(static):
         return None
-    target = (device.platform, device.id, device.device_kind, device.client.platform_version)
+    level = jax.config.read("jax_disable_most_optimizations")
+    target = (level, device.platform, device.id, device.device_kind, device.client.platform_version)
     return (
         _directory
         / f"{hashlib.sha256(repr((recipe, target, _fingerprint())).encode()).hexdigest()}.kernel"
@@ -93,8 +94,9 @@ def load(path: Path | None, device: Any) -> Any:
             return None
         if b"lapack_" in content:
             _link_lapack()
+        code, inputs, outputs = pickle.loads(content[32:])
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content[32:]), backend=device.client, execution_devices=[device]
+            code, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     except (OSError, RuntimeError, ValueError, pickle.UnpicklingError):
         return None
@@ -109,7 +111,7 @@ def _link_lapack() -> None:
 def store(path: Path | None, compiled: Any) -> None:
     """Keep a kernel. Failing to is worth a warning, but not the fit."""
     # What JAX's own cache hands back cannot be written out again whole.
-    if path is None or jax.config.jax_compilation_cache_dir:
+    if path is None or jax.config.values["jax_compilation_cache_dir"]:
         return
     draft = path.with_suffix(f".{secrets.token_hex(4)}")
     try:

@@ -136,7 +136,7 @@ def _scatter(
     source = runs(np.arange(len(count)) * found.values.shape[1] + skip, count)
     target = runs(places, count)
     for whole, part in zip(into, found, strict=True):
-        whole[target] = np.asarray(part).ravel()[source]  # type: ignore[index]
+        whole[target] = np.asarray(part).ravel()[source]
 
 
 def innovations(fitted: Fitted, panel: Panel, workers: Workers) -> Innovations:

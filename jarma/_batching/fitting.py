@@ -83,6 +83,11 @@ def solve_panel(
     return collected["result"]
 
 
+def _problem(panel: Panel, block: Block, held: np.ndarray, start: np.ndarray) -> Problem:
+    filled = padded(held, block.shape[0], np.nan), padded(start, block.shape[0])
+    return Problem._make((*panel.aligned(block.rows, block.shape), *filled))
+
+
 class Task(NamedTuple):
     """An optimisation of every series of a panel."""
 
@@ -99,11 +104,7 @@ class Task(NamedTuple):
         self, objective: Objective, sizes: Tiling, block: Block, device: Any, second: Kernel
     ) -> Any:
         rows = block.rows
-        problem = Problem(
-            *self.panel.aligned(rows, block.shape),
-            padded(self.held[rows], sizes.series, np.nan),
-            padded(self.start[rows], sizes.series),
-        )
+        problem = _problem(self.panel, block, self.held[rows], self.start[rows])
         limits = np.int64(len(rows)), np.int64(self.max_iter)
         recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
         search = Kernel(search_block, recipe, hot=recipe.optimizer is None).request(
@@ -138,11 +139,9 @@ def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:
     model = direct.model
 
     def solve(objective: Objective, sizes: Tiling, block: Block, device: Any) -> Solution:
-        held, start = (
-            np.full((sizes.series, model.n_params), np.nan),
-            np.zeros((sizes.series, 0, model.n_arma)),
+        problem = _problem(
+            panel, block, np.zeros((0, model.n_params)), np.zeros((0, 0, model.n_arma))
         )
-        problem = Problem(*panel.aligned(block.rows, block.shape), held, start)
         return Kernel(direct_block, direct)(device, problem, np.int64(len(block.rows)))
 
     return solve_panel(panel, Objective(model, direct.method), solve, workers)

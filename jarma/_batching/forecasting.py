@@ -20,12 +20,15 @@ _SHORTEST_HORIZON = 32
 
 
 def _predict_tile(model: Model, reach: int, *tile: Any) -> Any:
-    return jax.vmap(lambda v, *rest: look_ahead(model.unpack(v), model, *rest, reach))(*tile)
+    def one(vector: Any, state: State, exog: Any, skip: Any) -> Any:
+        return look_ahead(model.unpack(vector), model, state, exog, skip, reach)
+
+    return jax.vmap(one)(*tile)
 
 
 def _response_tile(model: Model, reach: int, *tile: Any) -> Any:
-    def one(vector: Any, state: State, *rest: Any) -> Any:
-        _, psi, loading = respond(model.unpack(vector), model, state, *rest, reach)
+    def one(vector: Any, state: State, exog: Any, skip: Any) -> Any:
+        _, psi, loading = respond(model.unpack(vector), model, state, exog, skip, reach)
         spread, axes = jnp.linalg.eigh(state.cov)
         return psi, loading @ (axes * jnp.sqrt(jnp.maximum(spread, 0)))
 

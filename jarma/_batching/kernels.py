@@ -36,7 +36,10 @@ def _options(platform: str, hinted: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
     options: dict[str, Any] = {
-        "xla_backend_optimization_level": 1,  # Runs as fast as level 3, and compiles faster.
+        # Level 1 runs as fast as level 3, and compiles faster.
+        "xla_backend_optimization_level": int(
+            not jax.config.read("jax_disable_most_optimizations")
+        ),
         "xla_cpu_multi_thread_eigen": False,  # Each core has blocks of its own.
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_copy_insertion_use_region_analysis": True,
@@ -72,7 +75,7 @@ class Kernel:
         return self.request(device, *arrays)(*arrays)
 
     def request(self, device: Any, *arrays: Any) -> Compiled:
-        """Trace for arguments like these, and compile in the background while the caller goes on."""
+        """Trace for arguments like these, and compile in the background."""
         leaves, structure = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         key = (self.function, self.static, structure, shapes, device)
@@ -91,7 +94,7 @@ class Kernel:
             executable.set_result(stored)
             return Compiled(stored.out_info, executable)
 
-        place = jax.sharding.SingleDeviceSharding(device)
+        place = jax.sharding.make_single_device_sharding(device)
         specs = structure.unflatten(
             [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
         )

@@ -55,7 +55,8 @@ def read_values(y: Any, name: str = "y") -> tuple[np.ndarray, np.ndarray, str]:
         parts = [numbers(series, f"{name}[{j}]") for j, series in enumerate(y)]
         for j in (j for j, part in enumerate(parts) if part.ndim != 1):
             raise ValueError(
-                f"{name}[{j}] has shape {parts[j].shape}, but each entry of a list must be one series."
+                f"{name}[{j}] has shape {parts[j].shape}, but each entry of a list must "
+                "be one series."
             )
         return np.concatenate(parts), np.array([len(part) for part in parts]), "list"
     values = numbers(y, name)
@@ -121,7 +122,8 @@ def _check_axes(y: np.ndarray) -> None:
         )
     if y.shape[1] <= 10 or down < across / 2:
         warnings.warn(
-            f"y is read as {len(y)} series of {y.shape[1]} values, but looks like (time, series). {AXES}",
+            f"y is read as {len(y)} series of {y.shape[1]} values, but looks like (time, "
+            f"series). {AXES}",
             FitWarning,
             stacklevel=5,
         )

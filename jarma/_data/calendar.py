@@ -12,7 +12,7 @@ FIRST_WEEKDAY, LAST_WEEKDAY = -1, -2
 _LEAST_SHARE = 0.4
 """Of consecutive times, at least this share must be one step apart."""
 _MONTHS = {"M": 1, "MS": 1, "ME": 1, "Q": 3, "QS": 3, "QE": 3, "Y": 12, "YS": 12, "YE": 12}
-_DURATIONS = {"h": "h", "min": "m", "s": "s", "ms": "ms"}
+_PER_DAY = {"h": 24, "min": 1440, "s": 86_400, "ms": 86_400_000}
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Calendar:
         if (off := self.ticks(rows, steps) != ticks).any():
             row = int(off.argmax())
             raise ValueError(
-                f"The time {self.clock.show(ticks[row])} in {where(row)} is not on the fitted calendar."
+                f"The time {self.clock.show(ticks[row])} in {where(row)} is not on the "
+                "fitted calendar."
             )
         return steps
 
@@ -127,9 +128,7 @@ def _read_freq(freq: str | int, clock: Clock) -> tuple[list[str], int]:
         return ["month"], times * _MONTHS[name]
     if name in ("B", "D", "W"):
         return ["weekday" if name == "B" else "day"], times * (7 if name == "W" else 1)
-    if name in _DURATIONS and (
-        step := np.timedelta64(times, _DURATIONS[name]) // np.timedelta64(1, clock.unit)
-    ):  # type: ignore[call-overload]
+    if name in _PER_DAY and (step := times * clock.day // _PER_DAY[name]):
         return ["tick", "wall"], int(step)
     raise ValueError(
         f"freq must be like 'Y', 'Q', 'M', 'W', 'D', 'B', 'h' or '15min', not {freq!r}."
@@ -148,7 +147,8 @@ def infer(
     if (repeated := follows & (ticks == np.roll(ticks, 1))).any():
         row = int(repeated.argmax())
         raise ValueError(
-            f"The time {clock.show(ticks[row])} appears twice in {where(row)}. Merge or drop the duplicates."
+            f"The time {clock.show(ticks[row])} appears twice in {where(row)}. Merge or drop "
+            "the duplicates."
         )
     dated, firsts = clock.kind == "datetime", np.flatnonzero(~follows)
     rules, given = (["month", "weekday", "day", "tick", "wall"] if dated else ["tick"]), None
@@ -176,7 +176,8 @@ def infer(
         complaints.append((off.sum(), int(off.argmax())))
     row = min(complaints)[1]
     raise ValueError(
-        f"The times have no regular spacing: {clock.show(ticks[row])} in {where(row)} is the first that "
+        f"The times have no regular spacing: {clock.show(ticks[row])} in {where(row)} is "
+        "the first that "
         "does not fit. Resample the data, or pass freq= if many steps are missing."
     )
 

@@ -67,7 +67,8 @@ def floats(
     except (TypeError, ValueError):
         row = next(j for j, value in enumerate(values) if not _is_number(value))
     raise ValueError(
-        f"The column {column.name!r} holds {values[row]!r} in {where(row)}, which is not a number. {remedy}"
+        f"The column {column.name!r} holds {values[row]!r} in {where(row)}, which is not a "
+        f"number. {remedy}"
     )
 
 

@@ -20,7 +20,8 @@ def is_long(frame: Any, columns: Columns, named: bool) -> bool:
     if has_id or named:
         if columns.value not in frame.columns:
             raise ValueError(
-                f"The frame has no column {columns.value!r}, only {frame.columns}. Name it with value_col=."
+                f"The frame has no column {columns.value!r}, only {frame.columns}. Name it "
+                "with value_col=."
             )
         return True
     return has_time and columns.value in frame.columns
@@ -91,7 +92,8 @@ def read_long(frame: Any, columns: Columns, regressors: Any, freq: Any) -> tuple
     times, time_name = time_column(frame, columns.time)
     if times is None or (ids is not None and time_name is None and times.dtype.is_numeric()):
         raise ValueError(
-            f"The frame has no column {columns.time!r}, only {frame.columns}. Name it with time_col=."
+            f"The frame has no column {columns.time!r}, only {frame.columns}. Name it "
+            "with time_col=."
         )
     if regressors is None:
         regressors = [name for name in frame.columns if name not in (*columns, time_name)]
@@ -121,9 +123,11 @@ def wide_values(frame: Any, names: list[Any]) -> np.ndarray:
         values = frame[:, _places(frame, names)].to_numpy()
         if values.dtype.kind == "f":
             return values
-    return np.stack(
-        [floats(frame.get_column(k), lambda row, k=k: f"series {k!r}") for k in names], 1
-    )  # type: ignore[misc]
+
+    def column(name: Any) -> np.ndarray:
+        return floats(frame.get_column(name), lambda _: f"series {name!r}")
+
+    return np.stack([column(name) for name in names], 1)
 
 
 def _places(frame: Any, names: list[Any]) -> list[int]:

@@ -136,7 +136,8 @@ class Labels:
         columns += [_column(name, np.asarray(values), backend) for name, values in data.items()]
         if len({column.name for column in columns}) < len(columns):
             raise ValueError(
-                f"Two columns of the result would share a name: {[c.name for c in columns]}. Rename yours."
+                f"Two columns of the result would share a name: {[c.name for c in columns]}. "
+                "Rename yours."
             )
         return nw.concat(
             [nw.maybe_reset_index(c.to_frame()) for c in columns], how="horizontal"

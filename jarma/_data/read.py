@@ -93,7 +93,8 @@ def _named_regressors(
     if (frame := as_frame(exog)) is None:
         if names is not None and len(names) > 1:
             raise ValueError(
-                f"The regressors have names, {list(names)}. Pass a frame or a dict, so that they are matched by name."
+                f"The regressors have names, {list(names)}. Pass a frame or a dict, so that they "
+                "are matched by name."
             )
         return None, exog
     keys = (columns.id, time_column(frame, columns.time)[1])
@@ -261,7 +262,8 @@ def read_continuation(new: Any, exog: Any, labels: Labels, count: int, first: np
     if (steps < 0).any():
         j = int((steps < 0).argmax())
         raise ValueError(
-            f"{_date(labels, series[j], first[series[j]] + steps[j])} is already in the fit. Pass only later values."
+            f"{_date(labels, series[j], first[series[j]] + steps[j])} is already in the fit. Pass "
+            "only later values."
         )
     lengths = frames.lengths_of(series, steps, len(labels))
     panel = Panel.plain(frames.spread(series, steps, lengths, values.T.ravel()), lengths)
@@ -270,12 +272,13 @@ def read_continuation(new: Any, exog: Any, labels: Labels, count: int, first: np
 
 def _undated(new: Any, labels: Labels) -> Panel:
     values, lengths, layout = arrays.read_values(
-        new if hasattr(new, "__len__") and getattr(new, "ndim", 1) else [new], "new"
+        [new] if np.isscalar(new) or getattr(new, "shape", None) == () else new, "new"
     )
     if layout == "single" and not labels.single and len(values) == len(labels):
         lengths = np.ones(len(labels), int)
     if len(lengths) != len(labels):
         raise ValueError(
-            f"The fit has {len(labels)} series, but the new values are for {len(lengths)}. {arrays.AXES}"
+            f"The fit has {len(labels)} series, but the new values are for {len(lengths)}. "
+            f"{arrays.AXES}"
         )
     return Panel.plain(values.astype(float), lengths)

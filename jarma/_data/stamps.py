@@ -61,7 +61,7 @@ class Clock:
         )
 
     def from_wall(self, ticks: np.ndarray) -> np.ndarray:
-        """UTC instants of local readings: the first of a repeated hour, the hour after a lost one."""
+        """UTC instants of local readings; of a repeated hour, the first."""
         if self.zone is None:
             return ticks
         zone = self._tzinfo()
@@ -123,7 +123,8 @@ def read_times(times: Any, where: Callable[[int], str]) -> tuple[np.ndarray, Clo
     """Ticks and clock of a narwhals series. `where(row)` names the series that a row is in."""
     if times.null_count():
         raise ValueError(
-            f"A time is missing in {where(int(times.is_null().to_numpy().argmax()))}. Drop that row."
+            f"A time is missing in {where(int(times.is_null().to_numpy().argmax()))}. "
+            "Drop that row."
         )
     native, dtype = times.to_native(), times.dtype
     if str(getattr(native, "dtype", "")).startswith("period["):

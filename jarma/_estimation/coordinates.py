@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -71,14 +72,14 @@ class Coordinates:
         held: Array,
         trusted: Bool[Array, " *lanes"],
     ) -> Array:
-        """Coordinates of a start, pulled well inside the valid region unless `trusted` and valid."""
+        """Coordinates of a start, pulled well inside unless it is `trusted` and valid."""
         parts = [coefficients[:0]]
         for where, sign, chart in self._factors():
             free = jnp.isnan(held[where])
             part = jnp.where(free & jnp.isfinite(coefficients[where]), coefficients[where], 0)
             if chart is Chart.FENCED:
                 part = jnp.where(free, part, held[where])
-                part = _steer_inside(part, free, lambda c, sign=sign: _fenced(c, sign))
+                part = _steer_inside(part, free, partial(_fenced, sign=sign))
             elif chart is not Chart.FREE:
                 valid = is_stable(sign * part) | (chart is Chart.MIRRORED)
                 part = jnp.where(trusted & valid, part, sign * _pull_inside(sign * part))

@@ -184,4 +184,4 @@ class Objective:
 
 def concentrated_loglik(reduced: Array, data: Data) -> Array:
     """The log-likelihood in the data's units, from (n log(S / n) + sum of log r_t) / 2."""
-    return -reduced - data.nobs * (jnp.log(data.units.scale) + np.log(2 * np.pi * np.e) / 2)
+    return -reduced - data.nobs * (jnp.log(data.units.scale) + (np.log(2 * np.pi) + 1) / 2)

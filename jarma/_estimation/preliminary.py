@@ -5,7 +5,7 @@ Covariances are the large-sample ones.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -56,7 +56,7 @@ def burg(model: Model, x: Array, n: Array, _: None) -> Rough:
     """Each partial autocorrelation minimises the forward and backward squared errors."""
     time = np.arange(len(x))
 
-    def stage(carry: tuple[Array, ...], lag: Array) -> tuple[tuple[Array, ...], Array]:
+    def stage(carry: Any, lag: Any) -> tuple[Any, Array]:
         forward, backward = (
             jnp.where((time >= lag) & (time < n), e, 0) for e in (carry[0], delay(carry[1]))
         )
@@ -65,7 +65,7 @@ def burg(model: Model, x: Array, n: Array, _: None) -> Rough:
         sigma2 = (1 - pacf**2) * power / (2 * (n - lag))
         return (forward - pacf * backward, backward - pacf * forward, sigma2), pacf
 
-    (_, _, sigma2), pacf = lax.scan(stage, (x, x, (x**2).sum() / n), np.arange(1, model.p + 1))
+    (*_errors, sigma2), pacf = lax.scan(stage, (x, x, (x**2).sum() / n), np.arange(1, model.p + 1))
     return _autoregression(from_pacf(pacf), sigma2, sample.autocovariances(x, n, model.p))
 
 

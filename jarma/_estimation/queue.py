@@ -26,7 +26,9 @@ def _unpack(packed: Array, like: Search) -> Search:
     leaves, structure = jax.tree.flatten(like)
     ends = np.cumsum([np.prod(x.shape[:-1], dtype=int) for x in leaves])
     parts = zip(jnp.split(packed.T, ends[:-1]), leaves, strict=True)
-    return structure.unflatten([part.reshape(*x.shape[:-1], len(packed)) for part, x in parts])
+    return jax.tree.unflatten(
+        structure, [part.reshape(*x.shape[:-1], len(packed)) for part, x in parts]
+    )
 
 
 def run_queue(

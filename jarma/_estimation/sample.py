@@ -36,7 +36,7 @@ def centre(y: Any) -> tuple[Any, Any]:
 
 
 def sample_acvf(y: Any, max_lag: int) -> Any:
-    """Autocovariances about the mean. With gaps the divisor is the lag plus the pairs seen, as in R."""
+    """Autocovariances about the mean. As in R, the divisor is the lag plus the pairs seen."""
     xp, (x, seen) = y.__array_namespace__(), centre(y)
     pairs = xp.round(autocovariances(seen.astype(float), 1, max_lag))
     return autocovariances(x, xp.where(pairs > 0, pairs + np.arange(max_lag + 1), np.nan), max_lag)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -96,7 +97,7 @@ def set_up(recipe: Recipe, row: Problem, table: Table | None) -> Setup:
         )
     elif not given:
         starts, wanted = jnp.zeros((1, 0)), jnp.ones(1, bool)
-    x = objective.coordinates.locate(starts.T, row.held[:, None], np.arange(len(starts)) < given).T
+    x = objective.coordinates.locate(starts.T, row.held[:, None], jnp.arange(len(starts)) < given).T
     x = jnp.pad(x, ((0, 0), (0, objective.size - model.n_arma)))
     return Setup(
         data, fault, x, jax.vmap(lambda x: inverse_information(objective, x, row.held))(x), wanted
@@ -146,7 +147,7 @@ def explore(
     def winners(search: Search) -> Array:
         # Among starts that reach one maximum, rounding should not choose: the earliest wins.
         value = search.best.value.reshape(series, each)
-        return each * np.arange(series) + jnp.argmin(value + 1e-10 * np.arange(each), 1)
+        return each * jnp.arange(series) + jnp.argmin(value + 1e-10 * np.arange(each), 1)
 
     def heat(number: Array, search: Search) -> Search:
         final = number == 1
@@ -212,7 +213,7 @@ def finish_block(
 ) -> Solution:
     """The second stage."""
     search = polish(objective, lanes, found, count, max_iter)
-    each = jax.vmap(lambda *row: conclude(objective, *row, max_iter), (-1, 0, 0))
+    each = jax.vmap(partial(conclude, objective, max_iter=max_iter), (-1, 0, 0))
     return each(search, found.data, found.fault)
 
 

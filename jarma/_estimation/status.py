@@ -58,7 +58,10 @@ _MESSAGES = {
         "degenerate: the series is constant, or exactly its trend and regressors, "
         "so there is no noise to model"
     ),
-    Status.NO_SOLUTION: "no causal, invertible model solves the estimating equations or has the fixed values; try method='ml', or other values",
+    Status.NO_SOLUTION: (
+        "no causal, invertible model solves the estimating equations or has the fixed values; "
+        "try method='ml', or other values"
+    ),
     Status.TOO_SHORT: "too short: fewer observations than the model needs; lower the order",
     Status.NO_DATA: "no data: every value is missing (NaN)",
     Status.INFINITE: "a value is infinite; use NaN for missing values",

@@ -186,7 +186,7 @@ def _solve_jvp(recipe: Recipe, primals: Any, tangents: Any) -> Any:
     def outcome(x: Array, *inputs: Any) -> tuple[Solution, Search]:
         objective, data, fault = prepared(*inputs)
         best = Exact.evaluate(objective, x, data, steps)
-        assert best.details is not None
+        assert best.details is not None and search.best.details is not None
         # The derivative of the inverse Hessian, without that of its eigenvectors.
         inverse, hessian = search.plan.inverse, best.details.hessian
         inverse = inverse - inverse @ (hessian - search.best.details.hessian) @ inverse

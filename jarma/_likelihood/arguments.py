@@ -14,7 +14,7 @@ def as_float(x: Any) -> Array:
     """A float64 JAX array, with NaN for masked entries."""
     require_x64()
     if np.ma.isMaskedArray(x):
-        x = x.astype(float).filled(np.nan)
+        x = np.ma.filled(x.astype(float), np.nan)
     if not is_traced(x) and np.iscomplexobj(x):
         raise TypeError("Data must be real, not complex.")
     return jnp.asarray(x if is_traced(x) else np.asarray(x, dtype=float), jnp.float64)
@@ -51,7 +51,7 @@ def needs_gap_filter(y: Any, exog: Any, gaps: bool | None) -> bool:
     missing = np.zeros(1, bool)
     for x in (y, exog):
         if x is not None and not is_traced(x):
-            values = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
+            values: np.ndarray = np.ma.filled(np.ma.asarray(x, dtype=float), np.nan)
             missing = missing | np.isnan(values).reshape(len(values), -1).any(1)
     present = np.flatnonzero(~missing)
     return bool(len(present) and present[-1] - present[0] >= len(present))

@@ -111,7 +111,7 @@ def forecast(
 
 
 def _clean(params: Params, y: Array, exog: Array, gaps: bool) -> tuple[Params, Array, Array]:
-    """Parameters that are safe to filter with, whether the real ones are, and what to put if not."""
+    """Parameters that are safe to filter with, whether the real ones are, and 1 or NaN."""
     allowed = is_stationary(params) & (params.sigma2 > 0)
     safe = params.replace(
         ar=jnp.where(allowed, params.ar, 0),

@@ -4,7 +4,7 @@ The d + sD starting values have infinite variance. Which observations fix them, 
 gain, depends on the pattern of gaps alone, so it is worked out once for all parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -48,7 +48,7 @@ def resolve(
     if not model.lost:
         return seen, jnp.zeros((len(seen), 0)), start
 
-    def step(state: Diffuse, now: tuple[Array, Array]) -> tuple[Diffuse, tuple[Array, Array]]:
+    def step(state: Diffuse, now: Any) -> Any:
         present, live = now
         variance, cross = state.cov[0, 0], shift(state.cov[0])
         fixes = present & (variance > NEGLIGIBLE * jnp.maximum(1, jnp.diag(state.cov).max()))
@@ -60,5 +60,6 @@ def resolve(
         cov = jnp.where(live, jnp.where(rank > 0, moved, 0), state.cov)
         return Diffuse(cov, rank), (present & ~fixes, gain)
 
-    end, (counted, gain) = lax.scan(step, start, (seen, jnp.arange(len(seen)) < steps))
+    inputs: Any = seen, jnp.arange(len(seen)) < steps
+    end, (counted, gain) = lax.scan(step, start, inputs)
     return counted, gain, end

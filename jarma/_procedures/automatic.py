@@ -63,7 +63,7 @@ class AutoOrder:
         return power.Powers(*found)
 
     def _bounds(self, differences: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Bounds on p, q, P, Q and the constant. No term may reach back over a third of the data."""
+        """Bounds on p, q, P, Q and the constant; no lag is over a third of the data."""
         p, _, q, P, _, Q = self.least
         least = np.tile([p, q, P, Q, self.constant is True], (len(counts), 1))
         strides = np.array([1, 1, *[max(self.model.period, 1)] * 2])
@@ -81,7 +81,9 @@ class AutoOrder:
         )
         bench = Workbench.of(model, panel, d, D)
         least, most = self._bounds(d + D, counts)
-        stepwise = Stepwise(bench, least, most, self.criterion, workers)
+        stepwise = Stepwise(
+            bench, least, most, self.criterion, int(self.boxcox == "estimate"), workers
+        )
         stepwise.search()
 
         fallback = np.isposinf(stepwise.score)

@@ -19,7 +19,7 @@ def _regression_residuals(panel: Panel, workers: Workers) -> Panel:
         return panel
     plain = GivenOrder(Model(constant=True, regressors=panel.exog.shape[1]))
     outcome = plain.run(panel, np.full((len(panel), plain.model.n_params), np.nan), workers)
-    residuals = innovations(outcome.fitted(plain.objective), panel, workers).values
+    residuals = np.asarray(innovations(outcome.fitted(plain.objective), panel, workers).values)
     return Panel.plain(
         residuals * np.repeat(outcome.parameters[:, -1] > 0, panel.lengths), panel.lengths
     )

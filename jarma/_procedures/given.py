@@ -52,12 +52,13 @@ class GivenOrder:
         options.iteration_limit(self.max_iter, None)
         self._direct()
         if self.method in ESTIMATORS:
-            unused = {"fixed": self.held or None, "start": self.start_method}
+            unused: dict[str, Any] = {"fixed": self.held or None, "start": self.start_method}
             unused |= {k: getattr(self, k) for k in ("starts", "max_iter", "penalty", "optimizer")}
             unused["boxcox='estimate'"] = self.boxcox == "estimate" or None
             for name in (name for name, value in unused.items() if value is not None):
                 raise ValueError(
-                    f"method={self.method!r} optimises nothing, so it cannot serve {name}. Use method='ml'."
+                    f"method={self.method!r} optimises nothing, so it cannot serve {name}. Use "
+                    "method='ml'."
                 )
         if self.covariance is not None:
             self._check_covariance(options.one_of(self.covariance, COVARIANCES, "covariance"))
@@ -82,7 +83,8 @@ class GivenOrder:
             served = COVARIANCES if self.noise == "normal" else COVARIANCES[:3]
         if kind not in served:
             raise ValueError(
-                f"With this method, noise and penalty, covariance can be {' or '.join(map(repr, served))}, not {kind!r}."
+                "With this method, noise and penalty, covariance can be "
+                f"{' or '.join(map(repr, served))}, not {kind!r}."
             )
 
     @property

@@ -29,7 +29,7 @@ class Profiler:
     workers: Workers
 
     def loglik(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """The greatest log-likelihood of each series in `rows` with that parameter at that value."""
+        """The greatest log-likelihood of each of `rows` with that parameter at that value."""
         # With every field pinned, one compiled kernel serves all parameters.
         recipe = Recipe(replace(self.objective, pinned=(*ARMA_FIELDS, "sigma2")), starts=1)
         result, n_arma = np.empty(len(rows)), self.objective.model.n_arma

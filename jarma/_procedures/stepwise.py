@@ -53,6 +53,8 @@ class Stepwise:
     most: np.ndarray
     """(series, 5) bounds on the terms."""
     criterion: str
+    extra: int
+    """Parameters that were estimated beforehand: the Box-Cox power."""
     workers: Workers
 
     def __post_init__(self) -> None:
@@ -79,7 +81,7 @@ class Stepwise:
     def _try(self, series: np.ndarray, terms: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """Fit the new ones among (series, option, 5) terms; returns the series that improved."""
         allowed = ((terms >= floor[series, None]) & (terms <= self.most[series, None])).all(2)
-        rows, terms = series[allowed.nonzero()[0]], terms[allowed]
+        rows, terms = series[np.nonzero(allowed)[0]], terms[allowed]
         grid = (len(self.terms), *(self.most.max(0) + 1))
         keys, first = np.unique(np.ravel_multi_index((rows, *terms.T), grid), return_index=True)
         fresh = first[~np.isin(keys, self._seen)]
@@ -108,6 +110,7 @@ class Stepwise:
         model = self.bench.model
         found = self.bench.score(Jobs(rows, terms, self.arma[rows, None]), self.workers)
         arma, loglik, status, nobs, k = map(np.asarray, found)
+        k = k + self.extra
         exact = status == Status.DEGENERATE
         fitted = np.isin(status, [Status.CONVERGED, Status.MAX_ITER])
         loglik = np.where(fitted, loglik, np.nan)

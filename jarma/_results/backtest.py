@@ -57,7 +57,10 @@ class Backtest:
             f", {v:g}% intervals cover {s:.1%}" for v, s in zip(self.level, shares, strict=True)
         )
         mase, (origins, steps) = _mean(np.atleast_1d(self.mase), 0), self.mean.shape[-2:]
-        return f"<Backtest of {len(self._cutoffs)} series, {origins} origins, {steps} steps: MASE {mase:.3f}{covered}>"
+        return (
+            f"<Backtest of {len(self._cutoffs)} series, {origins} origins, {steps} steps: MASE "
+            f"{mase:.3f}{covered}>"
+        )
 
 
 def _mean(x: np.ndarray, axis: Any) -> np.ndarray:
@@ -84,7 +87,7 @@ def run_backtest(
     period: int,
     workers: Workers,
 ) -> Backtest:
-    """Estimate afresh, and choose the order afresh if it was chosen, from the data before each origin."""
+    """Repeat the estimation, and any order search, on the data before each origin."""
     levels, count = checked_levels(level), len(panel)
     ends = panel.survey.first + panel.survey.span
     cutoffs = ends[:, None] - horizon - step * np.arange(origins)[::-1]
@@ -96,7 +99,7 @@ def run_backtest(
     training = panel.select(rows, np.maximum(first, 0))
     actual, future = panel.window(rows, first, 0 * rows + horizon, (len(rows), horizon))
 
-    procedure = record.search or record.repeatable()
+    procedure: Any = record.search or record.repeatable()
     outcome: Outcome = (
         procedure.select(training, workers)[0]
         if record.search

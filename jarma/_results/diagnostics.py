@@ -26,7 +26,7 @@ FLAGS = {
 
 
 class Diagnostics(NamedTuple):
-    """Tests on the rescaled residuals, each with `.statistic`, `.pvalue` and `.df`, and two flags."""
+    """Three tests on the rescaled residuals, and two flags."""
 
     ljung_box: TestResult
     normality: TestResult

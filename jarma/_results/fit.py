@@ -78,7 +78,7 @@ class Fit:
 
     @property
     def names(self) -> list[str]:
-        """ar1.., ma1.., sar1.., sma1.., mean or drift, the regressors, sigma2, and df for t noise."""
+        """ar1.., ma1.., sar1.., sma1.., mean or drift, the regressors, sigma2, and any df."""
         return self._record.names
 
     @property
@@ -161,7 +161,7 @@ class Fit:
 
     @property
     def dropped(self) -> Any:
-        """Names of the columns left out as zero or collinear; in a batch, a list for each series."""
+        """Names of the columns left out as zero or collinear; in a batch, a list of lists."""
         names = np.array(self.names)
         lists = [names[row].tolist() for row in self._outcome.dropped]
         return lists[0] if self._record.labels.single else lists
@@ -217,7 +217,7 @@ class Fit:
         return export.to_frame(self, what, backend)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
-        """Residual tests and root flags. Ljung-Box subtracts the estimated ARMA terms from `lags`."""
+        """Residual tests and root flags. `lags` is that of the Ljung-Box test."""
         found = diagnose(
             self._history, self._outcome, None if lags is None else whole_number(lags, "lags", 1)
         )
@@ -336,7 +336,8 @@ class Fit:
         where = self._record.labels.describe(
             int(np.searchsorted(new.offsets, bad.argmax(), "right")) - 1
         )
-        cause = f"A new value in {where} is infinite{', or not positive as Box-Cox needs' * (self.boxcox is not None)}"
+        cause = f"A new value in {where} is infinite"
+        cause += "" if self.boxcox is None else ", or not positive as Box-Cox needs"
         if self._record.labels.single:
             raise ValueError(f"{cause}. Use NaN for a missing value.")
         warnings.warn(

@@ -43,7 +43,8 @@ class Forecast:
     def __repr__(self) -> str:
         series = "" if self._labels.single else f" of {len(self._first)} series"
         levels = "/".join(f"{level:g}" for level in self.level)
-        return f"<Forecast{series}, {self.mean.shape[-1]} steps{f', {levels}% intervals' * bool(levels)}>"
+        intervals = f", {levels}% intervals" if levels else ""
+        return f"<Forecast{series}, {self.mean.shape[-1]} steps{intervals}>"
 
     def _repr_html_(self) -> str:
         mean = self.mean.reshape(len(self._first), -1)
@@ -116,7 +117,7 @@ def _back_transformed(
     usual second-order approximations.
     """
     nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    median, shift, square = untransform(mean, power), 0.0, 0.0
+    median, (shift, square) = untransform(mean, power), np.zeros((2, *mean.shape))
     with np.errstate(all="ignore"):
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
             deviation = untransform(mean + node * stderr, power) - median

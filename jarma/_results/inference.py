@@ -66,7 +66,7 @@ def profile(record: Record, history: History, name: str, values: Any) -> Profile
         ends = np.clip(
             outcome.parameters[:, at] + np.array([[-1], [1]]) * reach, *profiler.bounds()[:, at]
         )
-        values = np.linspace(*ends, 41, axis=1)
+        values = np.linspace(ends[0], ends[1], 41, axis=1)
     values = np.atleast_1d(np.asarray(values, float))
     values = np.broadcast_to(values, (len(outcome.status), values.shape[-1]))
     rows, columns = np.nonzero(np.isfinite(values) & has_estimate(outcome.status)[:, None])

@@ -33,7 +33,7 @@ def _log_characteristic(noise: str, df: float) -> tuple[np.ndarray, np.ndarray]:
 def sum_quantiles(
     noise: str, df: float, psi: np.ndarray, horizon: int, probabilities: np.ndarray
 ) -> np.ndarray:
-    """(probability, horizon): quantiles of the last `horizon` partial sums of psi_j z_j, in their own standard deviations."""
+    """(probability, horizon): standardised quantiles of the last partial sums of psi_j z_j."""
     known, curvature = _log_characteristic(noise, df)
     x = (np.arange(_GRID) - _GRID // 2) * (2 * np.pi / _SPACING / _GRID)
     result = np.empty((len(probabilities), horizon))

@@ -58,9 +58,9 @@ class Record(NamedTuple):
         """Without the caller's functions, which cannot be stored."""
         if isinstance(self.procedure, AutoOrder):
             return self
-        limit = {"max_iter": None} if self.procedure.optimizer is not None else {}
+        limit = self.procedure.max_iter if self.procedure.optimizer is None else None
         return self._replace(
-            procedure=replace(self.procedure, penalty=None, optimizer=None, **limit)
+            procedure=replace(self.procedure, penalty=None, optimizer=None, max_iter=limit)
         )
 
     def repeatable(self) -> Any:
@@ -84,7 +84,10 @@ class Record(NamedTuple):
             problems.append(f"{self._count(rows)}: {self._cause(panel, rows[0])}")
         for name, dropped in zip(self.names, self.outcome.dropped.T, strict=True):
             if dropped.any():
-                cause = "is zero, collinear with earlier columns or removed by differencing, and was left out"
+                cause = (
+                    "is zero, collinear with earlier columns or removed by differencing, and "
+                    "was left out"
+                )
                 problems.append(f"{self._count(np.flatnonzero(dropped))}: {name!r} {cause}")
         if (
             labels.layout == "array"
@@ -127,4 +130,7 @@ class Record(NamedTuple):
             + objective.skipped
         )
         present = np.count_nonzero(~np.isnan(panel.select(np.array([row])).values))
-        return f"too short: it has {present} observations, and the model needs at least {needed}; lower the order"
+        return (
+            f"too short: it has {present} observations, and the model needs at least {needed}; "
+            "lower the order"
+        )

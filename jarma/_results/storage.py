@@ -106,7 +106,7 @@ def _decode(header: dict[str, Any], arrays: Any) -> tuple[Record, list[Panel]]:
 
 
 def write(path: str | os.PathLike[str], record: Record, panels: list[Panel]) -> None:
-    """Write beside the target and rename, so that it is either the old file or the whole new one."""
+    """Write beside the target and rename, so that it is never half written."""
     target, arrays = Path(os.path.realpath(path)), _encode(record.portable(), panels)
     if not target.parent.is_dir():
         raise FileNotFoundError(
@@ -158,5 +158,6 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, list[Panel]]:
     if not ours:
         raise ValueError(foreign)
     raise ValueError(
-        f"{path} has format version {header['version']}, newer than the {VERSION} that this jarma reads. Upgrade jarma."
+        f"{path} has format version {header['version']}, newer than the {VERSION} that this jarma "
+        "reads. Upgrade jarma."
     )

@@ -61,7 +61,8 @@ def _heading(fit: "Fit") -> str:
         else record.labels.describe(0) * (record.labels.ids is not None)
     )
     covariance = _COVARIANCES[getattr(record.procedure, "covariance_used", "hessian")]
-    return f"{subject}{': ' * bool(subject)}{title(fit)}, {', '.join(how)}\nStandard errors: {covariance}"
+    line = ": ".join(filter(None, [subject, ", ".join([title(fit), *how])]))
+    return f"{line}\nStandard errors: {covariance}"
 
 
 def _term(value: float, symbol: str) -> str:
@@ -70,6 +71,10 @@ def _term(value: float, symbol: str) -> str:
 
 def _power_of_b(lag: int) -> str:
     return "B" if lag == 1 else f"B^{lag}"
+
+
+def _apply(operator: str, series: str) -> str:
+    return f"{operator} {series}" if operator and series[0] != "(" else operator + series
 
 
 def equation(model: Model, params: Params, regressors: list[str], transformed: bool) -> str:
@@ -86,7 +91,7 @@ def equation(model: Model, params: Params, regressors: list[str], transformed: b
         series = f"({series}{''.join(map(_term, -params.beta, regressors))})"
     for times, lag in ((model.D, model.period), (model.d, 1)):
         if times:
-            series = f"(1 - {_power_of_b(lag)}){f'^{times}' * (times > 1)}{' ' * (series[0] != '(')}{series}"
+            series = _apply(f"(1 - {_power_of_b(lag)}){f'^{times}' * (times > 1)}", series)
     ar, ma = (
         factor(-params.ar, 1) + factor(-params.sar, model.period),
         factor(params.ma, 1) + factor(params.sma, model.period),
@@ -94,7 +99,7 @@ def equation(model: Model, params: Params, regressors: list[str], transformed: b
     if model.constant:
         series = f"{series}{_term(-params.mean, '')}"
         series = f"({series})" if ar else series
-    return f"{ar}{' ' * bool(ar and series[0] != '(')}{series} = {ma}{' ' * bool(ma)}z,  Var z = {params.sigma2:.4g}"
+    return f"{_apply(ar, series)} = {_apply(ma, 'z')},  Var z = {params.sigma2:.4g}"
 
 
 def _coefficients(fit: "Fit") -> Table:
@@ -156,7 +161,8 @@ def _single(fit: "Fit") -> list[str | Table]:
     return [
         equation(model, fit.params, regressors, fit.boxcox is not None),
         _coefficients(fit),
-        f"loglik {fit.loglik:.3f}   AIC {fit.aic:.3f}   AICc {fit.aicc:.3f}   BIC {fit.bic:.3f}   nobs {fit.nobs}",
+        f"loglik {fit.loglik:.3f}   AIC {fit.aic:.3f}   AICc {fit.aicc:.3f}   BIC {fit.bic:.3f}   "
+        f"nobs {fit.nobs}",
         Table(["Residual test for", "statistic", "df", "p"], tests),
         "\n".join(notes),
     ]
@@ -179,9 +185,9 @@ def _batch(fit: "Fit") -> list[str | Table]:
     parts: list[str | Table] = [Table(["", "series", "5%", "median", "95%"], spread)]
     if fit._mixed:
         period = fit._objective.model.period
-        common = Counter(map(tuple, outcome.orders.tolist())).most_common(5)
+        common = Counter(tuple([*row, period]) for row in outcome.orders.tolist()).most_common(5)
         parts.append(
-            Table(["Commonest orders", "series"], [[str(Model(*o, period)), n] for o, n in common])
+            Table(["Commonest orders", "series"], [[str(Model(*o)), n] for o, n in common])
         )
     counts = [
         [label, int((getattr(checks, name).pvalue < 0.01).sum())] for name, label in TESTS.items()

@@ -1,11 +1,11 @@
 """Roots of a process, and new processes from old ones."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Complex
+from jaxtyping import Array, Bool, Complex
 
 from jarma.process.factor import from_inverse_roots, inverse_roots
 from jarma.process.params import Params, is_traced, one_process
@@ -46,7 +46,7 @@ def roots(params: Params, period: int = 0) -> Roots:
     return Roots(of(-params.ar, -params.sar), of(params.ma, params.sma))
 
 
-def is_causal(params: Params, period: int = 2) -> Bool[Array, ""]:
+def is_causal(params: Params, period: int = 0) -> Bool[Array, ""]:
     """Whether all AR roots lie outside the unit circle. The answer is the same for any period.
 
     >>> bool(jarma.process.is_causal(jarma.Params(ar=[0.5, 0.5])))
@@ -55,7 +55,7 @@ def is_causal(params: Params, period: int = 2) -> Bool[Array, ""]:
     return is_stationary(one_process(params, max(period, 2)))
 
 
-def is_invertible(params: Params, period: int = 2) -> Bool[Array, ""]:
+def is_invertible(params: Params, period: int = 0) -> Bool[Array, ""]:
     """Whether all MA roots lie outside the unit circle. The answer is the same for any period.
 
     >>> bool(jarma.process.is_invertible(jarma.Params(ma=[2.0])))
@@ -65,7 +65,7 @@ def is_invertible(params: Params, period: int = 2) -> Bool[Array, ""]:
     return is_stable(-params.ma) & is_stable(-params.sma)
 
 
-def invertible(params: Params, period: int = 2) -> Params:
+def invertible(params: Params, period: int = 0) -> Params:
     """The process with the same autocovariances and no MA root inside the unit circle.
 
     >>> jarma.process.invertible(jarma.Params(ma=[2.0]))
@@ -82,7 +82,7 @@ def invertible(params: Params, period: int = 2) -> Params:
 
 
 def linear_filter(
-    params: Params, numerator: ArrayLike, denominator: ArrayLike = (1.0,), period: int = 0
+    params: Params, numerator: Any, denominator: Any = (1.0,), period: int = 0
 ) -> Params:
     """The process y with denominator(B) y = numerator(B) x, seasonal factors multiplied out.
 

@@ -146,7 +146,7 @@ def to_pacf(ar: Poly) -> Poly:
     return lax.scan(step, (a, a[::-1]), length=len(ar), reverse=True)[1]
 
 
-def is_stable(ar: Poly, radius: float = 1.0) -> Bool[Array, " *lanes"]:
+def is_stable(ar: Poly, radius: Array | float = 1.0) -> Bool[Array, " *lanes"]:
     """Whether every inverse root of 1 - ar(B) has modulus below `radius`."""
     scaled = lax.stop_gradient(ar) * radius ** -(1.0 + lag_index(len(ar), ar))
     return jnp.all(jnp.abs(to_pacf(scaled)) < 1, axis=0)

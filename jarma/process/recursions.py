@@ -32,7 +32,7 @@ class InnovationWeights(NamedTuple):
 def levinson(gamma: Float[Array, " m+1"], order: Any) -> Levinson:
     """Durbin-Levinson, with the partial autocorrelations beyond `order` set to zero."""
 
-    def step(carry: tuple[Array, Array, Array], lag: Array) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: Any, lag: Any) -> tuple[Any, tuple[Array, Array]]:
         a, mirror, variance = carry
         pacf = jnp.where(lag <= order, (mirror[:-1] * gamma[1:]).sum() / variance, 0)
         variance = variance * (1 - pacf**2)

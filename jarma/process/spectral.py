@@ -1,6 +1,6 @@
 """Spectral factorisation: the invertible moving average with given autocovariances."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -32,7 +32,7 @@ def factorise(gamma: Float[Array, " lag"]) -> MovingAverage:
     def newton(t: Array, target: Array) -> Array:
         return t + causal_numerator(t / t[0], (target - autoconvolve(t)) / t[0], len(t))[0]
 
-    def step(carry: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
+    def step(carry: Any, _: None) -> tuple[Any, None]:
         t, best, least = carry
         t = newton(t, target)
         error = jnp.abs(autoconvolve(t) - target).max()

@@ -1,5 +1,7 @@
 """The stationary covariance of an ARMA process, without a linear solve."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -25,7 +27,7 @@ def causal_numerator(ar: Poly, ma_acvf: Poly, size: int) -> tuple[Poly, Array]:
         return jnp.where(index == 0, 0.5, 1.0) * rhs, jnp.ones(rhs.shape[1:], bool)
 
     # Polynomials travel with their reversals, so a change of degree is a shift.
-    def lower(step: Array, carry: tuple[Poly, ...]) -> tuple[Poly, ...]:
+    def lower(step: Array, carry: Any) -> Any:
         a, mirror, rest, pacfs, leads = carry
         a, mirror, pacf = step_down(a, mirror)
         # Near a unit root the division magnifies rounding in entries known to be 0 or 1.

@@ -26,7 +26,9 @@ def cold(arguments: Namespace) -> None:
         programs = {
             "statsmodels": _STATSMODELS,
             "jarma": "import jarma; jarma.fit(y, (1, 0, 1))",
-            "jarma, disk cache": f"import jarma; jarma.enable_cache({folder!r}); jarma.fit(y, (1, 0, 1))",
+            "jarma, disk cache": (
+                f"import jarma; jarma.enable_cache({folder!r}); jarma.fit(y, (1, 0, 1))"
+            ),
         }
         rounds = [[_process_seconds(program) for program in programs.values()] for _ in range(4)]
     seconds = list(map(min, zip(*rounds, strict=True)))

@@ -123,15 +123,18 @@ arguments <- commandArgs(TRUE); spec <- as.integer(arguments[-1]); folder <- arg
 values <- readBin(file.path(folder, "values"), "double", file.size(file.path(folder, "values")) / 8)
 lengths <- scan(file.path(folder, "lengths"), quiet = TRUE)
 rows <- matrix(values, ncol = spec[8] + 1, byrow = TRUE)
-blocks <- lapply(split(seq_len(nrow(rows)), rep(seq_along(lengths), lengths)), function(i) rows[i, , drop = FALSE])
+places <- split(seq_len(nrow(rows)), rep(seq_along(lengths), lengths))
+blocks <- lapply(places, function(i) rows[i, , drop = FALSE])
 k <- sum(spec[c(1, 3, 4, 6)])
 one <- function(block) tryCatch({
-  found <- suppressWarnings(arima(block[, 1], spec[1:3], list(order = spec[4:6], period = max(spec[7], 1)),
+  season <- list(order = spec[4:6], period = max(spec[7], 1))
+  found <- suppressWarnings(arima(block[, 1], spec[1:3], season,
                                   xreg = if (spec[8]) block[, -1]))$coef
   c(found[1:k], if ("intercept" %in% names(found)) found["intercept"] else 0)
 }, error = function(e) rep(NaN, k + 1))
 requests <- file("stdin", "r"); cat("ready\\n")
-while (length(readLines(requests, 1))) cat(sprintf("%.17g", unlist(parallel::mclapply(blocks, one, mc.cores = spec[9]))), "\\n")
+while (length(readLines(requests, 1)))
+  cat(sprintf("%.17g", unlist(parallel::mclapply(blocks, one, mc.cores = spec[9]))), "\\n")
 """
 
 

@@ -38,7 +38,7 @@ def _child(folder: Path) -> None:
     with LIBRARIES[library](job) as fit:
         estimates = fit()
         first = time.perf_counter() - began
-        times = [first] * (once or (library != "jarma" and first > 30))
+        times = [first] * (once or (library != "jarma" and first > 20))
         while not times or (not once and sum(times) < _WARM_SECONDS and len(times) < _MOST_REPEATS):
             began = time.perf_counter()
             fit()
