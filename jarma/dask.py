@@ -48,7 +48,7 @@ class _Job:
                 f"Expected a Dask DataFrame, not {type(frame).__name__}. Use jarma.fit for "
                 "data in memory."
             )
-        columns = Columns(*(options.get(f"{k}_col") or v for k, v in Columns()._asdict().items()))
+        columns = Columns.named(options)
         exog = options.get("exog")
         regressors = (
             [k for k in frame.columns if k not in columns]

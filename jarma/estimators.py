@@ -48,7 +48,7 @@ SeasonalOrder = tuple[int, int, int, int]
 def acvf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
     """Sample autocovariances at lags 0..max_lag, about the mean and with divisor n.
 
-    >>> jarma.estimators.acvf([1.0, 2.0, 6.0], 1).round(3).tolist()
+    >>> np.asarray(jarma.estimators.acvf([1.0, 2.0, 6.0], 1)).round(3).tolist()
     [4.667, -0.333]
     """
     return sample_acvf(one_series(y), whole_number(max_lag, "max_lag"))
@@ -57,7 +57,7 @@ def acvf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
 def acf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
     """Sample autocorrelations at lags 0..max_lag.
 
-    >>> jarma.estimators.acf(jarma.datasets.lake_huron(), 2).round(3).tolist()
+    >>> np.asarray(jarma.estimators.acf(jarma.datasets.lake_huron(), 2)).round(3).tolist()
     [1.0, 0.832, 0.61]
     """
     gamma = acvf(y, max_lag)
@@ -67,7 +67,7 @@ def acf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
 def pacf(y: ArrayLike, max_lag: int) -> Float[Array, " lag"]:
     """Sample partial autocorrelations at lags 0..max_lag, by Durbin-Levinson; the first is one.
 
-    >>> jarma.estimators.pacf(jarma.datasets.lake_huron(), 2).round(3).tolist()
+    >>> np.asarray(jarma.estimators.pacf(jarma.datasets.lake_huron(), 2)).round(3).tolist()
     [1.0, 0.832, -0.267]
     """
     return monic(levinson(acvf(y, max_lag), max_lag).pacf)
@@ -261,7 +261,7 @@ def innovations_table(
     """The estimates of psi_1..psi_(p+q) at steps 1..m: choose an m at which they have settled.
 
     >>> table = jarma.estimators.innovations_table(jarma.datasets.lake_huron(), (0, 0, 2), m=17)
-    >>> table.theta[-1].round(4).tolist()
+    >>> np.asarray(table.theta[-1]).round(4).tolist()
     [1.0831, 0.7835]
     """
     model, values, matrix = _gap_free("innovations", y, order, seasonal_order, exog, constant)

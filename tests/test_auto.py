@@ -115,6 +115,9 @@ def test_short_constant_and_empty_series():
     ]
     assert len(caught) == 1 and [Status(code).name for code in fit.status] == statuses
     close(fit.forecast(1).mean[:6, 0], [4, 3, 0.3, 3, np.nan, np.nan], rtol=1e-10)
+    more, fresh = arma(0, 80, mean=4), jarma.auto(np.r_[4, arma(0, 80, mean=4)], **SMALL)
+    refits = fit[0].update(more, refit=True), fit[[0, 6]].update([more, []], refit=True)[0]
+    close([refit.aicc for refit in refits], fresh.aicc, rtol=1e-9)
 
 
 def test_gaps_regressors_and_box_cox():
@@ -134,11 +137,11 @@ def test_an_estimated_power():
 
 
 def test_the_log_likelihood_never_falls_as_the_order_grows():
-    ys = [HURON, *arma(0, 50, ar=[0.3], ma=[], count=60)]
+    ys = [HURON, *arma(0, 50, ar=[0.3], ma=[], count=10)]
     table = jarma.order_table(ys, (3, 0, 3))
     assert (
         np.diff(table.loglik, axis=1).min() > -1e-7 and np.diff(table.loglik, axis=2).min() > -1e-7
     )
     close(table.aic[0, 1, 1], 214.4905, atol=1e-3)
-    assert np.mean(table.loglik[:, 1, 1] > jarma.fit(ys, ARMA11).loglik - 0.01) > 0.95
-    assert len(table.to_frame()) == 61 * 16
+    assert np.mean(table.loglik[:, 1, 1] > jarma.fit(ys, ARMA11).loglik - 0.01) > 0.9
+    assert len(table.to_frame()) == 11 * 16

@@ -269,3 +269,19 @@ def test_box_cox_with_an_estimated_power():
         atol=1e-4,
     )
     assert fit.status[1] == Status.NOT_POSITIVE
+
+
+@pytest.mark.parametrize("model", [(ARMA11,), AIRLINE])
+def test_a_negative_power_keeps_its_digits_on_large_values(model):
+    small, large = (jarma.fit(scale * np.exp(AIR / 5), *model, boxcox=-2) for scale in (1, 1e9))
+    close(
+        flat((large.params.ma, large.stderr.ma)),
+        flat((small.params.ma, small.stderr.ma)),
+        rtol=1e-6,
+    )
+    close(large.update(3e9).forecast(3).upper, 1e9 * small.update(3).forecast(3).upper, rtol=1e-7)
+    close(large.loglik, small.loglik - small.nobs * np.log(1e9), rtol=1e-9)
+    if "mean" in small.names:
+        moderate = jarma.fit(100 * np.exp(AIR / 5), *model, boxcox=-2)
+        close(0.5 - moderate.conf_int()[2], (0.5 - small.conf_int()[2]) / 1e4, rtol=1e-6)
+        close(0.5 - moderate.params.mean, (0.5 - small.params.mean) / 1e4, rtol=1e-6)

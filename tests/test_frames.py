@@ -169,6 +169,7 @@ IRREGULAR = pd.Timestamp("2020-01-01") + pd.to_timedelta(
         (LONG.assign(region="north"), "'region'.*exog="),
         (LONG.rename(columns={"y": "sales"}), "value_col"),
         (LONG.rename(columns={"ds": "t"}).assign(t=1), "time_col"),
+        (LONG.assign(ds=100 * LONG.ds.dt.year + LONG.ds.dt.month), "no regular spacing: 202101"),
         (LONG[:0], "empty"),
     ],
 )
@@ -243,3 +244,50 @@ jarma.enable_cache({str(kernel_cache)!r})
 print(jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1)).summary())
 """
     assert "0.7449" in python(program)
+
+
+@pytest.mark.parametrize("index", [MONTHS, pd.Index(range(1950, 1994))])
+def test_a_list_of_series_keeps_its_dates(index):
+    whole = pd.Series(HURON[:44], index)
+    y = whole[:40].drop(index[[5, 6]])
+    fit, alone = jarma.fit([y, y], (1, 0, 0)), jarma.fit(y, (1, 0, 0))
+    close(fit.update([whole[42:], []]).loglik, [alone.update(whole[42:]).loglik, alone.loglik])
+    with pytest.raises(ValueError, match="already in the fit"):
+        fit.update([whole, whole])
+
+
+def test_regressors_follow_their_rows_whatever_the_order():
+    x = np.random.default_rng(0).normal(size=(44, 3))
+    y, table = pd.Series(HURON[:44] + x[:, 0], MONTHS), pd.DataFrame(x, MONTHS, ["x1", "x2", "x3"])
+    expected, shuffled = (
+        jarma.fit(y[:40].to_numpy(), ARMA11, exog=x[:40]),
+        np.random.default_rng(1).permutation(40),
+    )
+    for values, exog in [
+        (y[:40], dict(table[::-1].items())),
+        (y.iloc[shuffled], x[shuffled]),
+        (y.reset_index(drop=True).iloc[shuffled], table.reset_index(drop=True)),
+        ([y[:40]], [table[::-1]]),
+    ]:
+        close(jarma.fit(values, ARMA11, exog=exog).loglik, expected.loglik)
+    updated = jarma.fit(y[:40], ARMA11, exog=x[:40]).update(y[:40:-1], x[:40:-1])
+    close(updated.loglik, expected.update([np.nan, *y[41:]], x[40:]).loglik)
+
+
+def test_values_given_by_id():
+    fit = jarma.fit(
+        LONG.set_index(["unique_id", "ds"]).y,
+        ARMA11,
+        fixed={"mean": pd.Series({"c": 3, "a": 1, "b": 2})},
+    )
+    assert fit.params.mean.tolist() == [1, 2, 3]
+    assert fit.update({"c": 9.0, "a": [9.0, 8.0]}).nobs.tolist() == [42, 40, 41]
+    dated = jarma.fit(long_frame(MONTHS[:3]), ARMA11)
+    assert dated[dated.ids[1]].loglik == dated[MONTHS[1]].loglik == dated.loglik[1]
+
+
+@pytest.mark.parametrize("name", ["periods", "fixed offset"])
+def test_pandas_calendars_export_to_polars(name):
+    index = CALENDARS[name]
+    found = jarma.fit(pd.Series(YS[0], index[:40]), ARMA11).forecast(1).to_frame("polars")["ds"][0]
+    assert found in (index[40].to_pydatetime() if name != "periods" else None, str(index[40]))

@@ -61,7 +61,8 @@ def fit(
             "moments".
         noise: "normal", or "t" or "gumbel" for a conditional likelihood.
         starts: How many local searches to make, up to 64. By default up to six, by the model.
-        fixed: Parameters to hold, by name: {"ar2": 0}. A value may differ by series.
+        fixed: Parameters to hold, by name: {"ar2": 0}. A value may be an array with an entry for
+            each series, or a dict by id.
         start: Where the first search begins: `Params`, or the name of another method.
             With the default `starts` it is the only search.
         covariance: "hessian" (the default), "opg", "sandwich" or "asymptotic".
@@ -88,6 +89,8 @@ def fit(
     panel, labels = read(y, exog, id_col, time_col, value_col, freq)
     model = Model.from_orders(order, seasonal_order, constant, panel.exog.shape[1])
     names = options.parameter_names(model, noise, labels.regressors)
+    if isinstance(fixed, Mapping):
+        fixed = {name: labels.by_id(value, f"fixed[{name!r}]") for name, value in fixed.items()}
     values = options.held_values(fixed, names)
     procedure = GivenOrder(
         model, method, noise, presample, tuple(sorted(values)), covariance, checked_boxcox(boxcox),

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jarma._estimation.boxcox import transform
+from jarma._estimation.boxcox import BoxCox
 
 
 class Survey(NamedTuple):
@@ -34,8 +34,8 @@ class Panel:
     exog: np.ndarray
     """A row for each value, or for each time step if `shared`."""
     shared: bool = False
-    power: np.ndarray | None = None
-    """Each series' Box-Cox power, applied as windows are read; NaN for none."""
+    boxcox: BoxCox | None = None
+    """Applied as windows are read."""
 
     @classmethod
     def plain(cls, values: np.ndarray, lengths: np.ndarray) -> "Panel":
@@ -98,25 +98,25 @@ class Panel:
                 at = (self._exog_offsets(rows) + first)[:, None] + time
                 picked = self.exog.take(at, axis=0, mode="clip")
                 np.copyto(exog[: len(rows), :width], picked, where=inside[..., None])
-        if self.power is not None:
-            y[: len(rows), :width] = box_cox(y[: len(rows), :width], self.power[rows, None])
+        if self.boxcox is not None:
+            y[: len(rows), :width] = self.boxcox.take((rows, None)).apply(y[: len(rows), :width])
         return y, exog
 
     def aligned(self, rows: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """The observed stretch of each row, starting at time zero."""
         return self.window(rows, self.survey.first[rows], self.survey.span[rows], shape)
 
-    def transformed(self, power: np.ndarray) -> "Panel":
+    def transformed(self, boxcox: BoxCox) -> "Panel":
         """The same panel, read through the Box-Cox transformation."""
-        if np.isnan(power).all():
+        if np.isnan(boxcox.power).all():
             return self
-        return replace(self, power=power)
+        return replace(self, boxcox=boxcox)
 
     def observed(self) -> "Panel":
-        """A copy of each series' observed stretch, in float64 and with its power applied."""
+        """A copy of each series' observed stretch, in float64 and transformed."""
         cut = self.select(np.arange(len(self)), self.survey.span, self.survey.first)
         values = cut.values.astype(float)
-        values = values if cut.power is None else box_cox(values, np.repeat(cut.power, cut.lengths))
+        values = values if cut.boxcox is None else cut.boxcox.repeat(cut.lengths).apply(values)
         return Panel(values, cut.lengths, cut.exog)
 
     def differenced(self, lags: np.ndarray) -> "Panel":
@@ -142,14 +142,9 @@ class Panel:
         lengths = self.lengths[rows] if lengths is None else lengths
         values = np.asarray(self.values[runs(self.offsets[rows] + first, lengths)])
         exog = self.exog[runs(self._exog_offsets(rows) + first, lengths)]
-        return Panel(values, lengths, exog, power=None if self.power is None else self.power[rows])
-
-
-def box_cox(values: np.ndarray, power: np.ndarray) -> np.ndarray:
-    """Transform where `power` is not NaN; a value that is not positive becomes missing."""
-    logs = np.log(np.where(values > 0, values, np.nan), dtype=float)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return np.where(np.isnan(power), values, transform(logs, power))
+        return Panel(
+            values, lengths, exog, boxcox=None if self.boxcox is None else self.boxcox.take(rows)
+        )
 
 
 def join(parts: Sequence[np.ndarray], lengths: Sequence[np.ndarray]) -> np.ndarray:

@@ -169,6 +169,8 @@ def infer(
         off |= follows & ((jumps < 1) | (jumps % step != 0))
         if not off.any() and freq is None:
             off = _sparse(jumps, step, follows, firsts, codes)
+            if not dated and jumps.sum() > 2 * step * len(jumps):  # Such as 202412, then 202501.
+                off = jumps > step
         if not off.any():
             return Calendar(clock, rule, step, ticks[firsts], anchor), (
                 units - units[firsts][codes]

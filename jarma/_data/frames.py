@@ -9,13 +9,23 @@ import numpy as np
 
 from jarma._batching.panel import Panel
 from jarma._data.calendar import Calendar, infer
-from jarma._data.columns import floats, matrix, named_column, time_column
+from jarma._data.columns import (
+    as_frame,
+    floats,
+    index_column,
+    is_series,
+    matrix,
+    named_column,
+    time_column,
+)
 from jarma._data.labels import Columns, IdType, Labels
 from jarma._data.stamps import factorise, read_times
 
 
-def is_long(frame: Any, columns: Columns, named: bool) -> bool:
-    """Whether a frame has a value column and keys, rather than a column for each series."""
+def is_long(y: Any, columns: Columns, named: bool = False) -> bool:
+    """Whether `y` is a frame with a value column and keys, rather than a column for each series."""
+    if (frame := as_frame(y)) is None:
+        return False
     has_id, has_time = (named_column(frame, name) is not None for name in columns[:2])
     if has_id or named:
         if columns.value not in frame.columns:
@@ -24,7 +34,7 @@ def is_long(frame: Any, columns: Columns, named: bool) -> bool:
                 "with value_col=."
             )
         return True
-    return has_time and columns.value in frame.columns
+    return has_time and columns.value in frame.columns and not is_series(y)
 
 
 def read_ids(frame: Any, name: str) -> tuple[np.ndarray | None, IdType | None, np.ndarray]:
@@ -158,8 +168,42 @@ def read_wide(
     return Panel.plain(values.T.ravel(), np.full(len(names), len(values))), labels, steps
 
 
-def from_list(series: Any) -> Any:
-    """A list of pandas series as a long frame whose ids are their positions."""
-    pandas, columns = nw.dependencies.get_pandas(), Columns()
-    joined = pandas.concat(series, keys=range(len(series)), names=list(columns[:2]))
-    return joined.rename(columns.value).reset_index()
+def is_indexed_list(y: Any) -> bool:
+    """Whether `y` is a list of series in which some pandas index does more than count rows."""
+    indexed = filter(nw.dependencies.is_pandas_series, y if isinstance(y, list | tuple) else ())
+    return any(index_column(as_frame(series)) is not None for series in indexed)
+
+
+def from_list(series: Any, exog: Any, ids: Any, columns: Columns, names: Any = None) -> Any:
+    """A list of pandas series, and a list of their regressors, as a long frame."""
+    pandas = nw.dependencies.get_pandas()
+    if len(series) != len(ids) or not all(
+        isinstance(y, pandas.Series) or not len(y) for y in series
+    ):
+        raise ValueError(
+            f"Expected {len(ids)} pandas series, since some in the list have an index."
+        )
+    if exog is not None and not (isinstance(exog, list | tuple) and len(exog) == len(series)):
+        raise ValueError(
+            "With a list of pandas series, exog must be a list with an entry for each."
+        )
+
+    def table(y: Any, x: Any) -> Any:
+        if isinstance(x, pandas.Series | pandas.DataFrame):
+            x = pandas.DataFrame(x)
+            x = x.set_axis(y.index) if index_column(as_frame(x)) is None else x.loc[y.index]
+        elif x is not None and len(names or ()) < 2:
+            x = pandas.DataFrame(np.asarray(x), y.index)
+            x.columns = list(names or [f"x{j + 1}" for j in range(x.shape[1])])
+        elif x is not None:
+            raise ValueError(
+                f"The regressors have names, {list(names)}. Pass a frame for each series."
+            )
+        return y.to_frame(columns.value) if x is None else x.assign(**{columns.value: y.array})
+
+    tables = {
+        k: table(y, x)
+        for k, y, x in zip(ids, series, exog or [None] * len(series), strict=True)
+        if len(y)
+    }
+    return pandas.concat(tables, names=list(columns[:2])).reset_index()

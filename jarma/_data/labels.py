@@ -2,6 +2,7 @@
 
 import importlib.util
 import operator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -19,6 +20,11 @@ class Columns(NamedTuple):
     id: str = "unique_id"
     time: str = "ds"
     value: str = "y"
+
+    @classmethod
+    def named(cls, options: Mapping[str, Any]) -> "Columns":
+        """The defaults, overridden by any `id_col`, `time_col` and `value_col`."""
+        return cls(*(options.get(f"{k}_col") or v for k, v in cls()._asdict().items()))
 
 
 class IdType(NamedTuple):
@@ -90,6 +96,8 @@ class Labels:
 
     def row_of(self, id_: Any) -> int:
         """The position of an id."""
+        if self.ids is not None and self.ids.dtype.kind == "M":
+            id_ = np.asarray(id_).astype(self.ids.dtype).item()
         if id_ not in self._rows:
             raise KeyError(f"No series has the id {id_!r}.")
         return self._rows[id_]
@@ -102,6 +110,15 @@ class Labels:
         if not -len(self) <= operator.index(key) < len(self):
             raise IndexError(f"There are {len(self)} series, so there is none at {key}.")
         return operator.index(key) % len(self)
+
+    def by_id(self, values: Any, name: str) -> Any:
+        """A dict or pandas series of values by id, in the order of the series; others unchanged."""
+        if not (isinstance(values, Mapping) or nw.dependencies.is_pandas_series(values)):
+            return values
+        given, ids = dict(values), range(len(self)) if self.ids is None else self.ids.tolist()
+        if missing := [id_ for id_ in ids if id_ not in given]:
+            raise ValueError(f"{name} is given by id, but has no value for series {missing[0]!r}.")
+        return np.array([given[id_] for id_ in ids], float)
 
     def unbatch(self, x: np.ndarray) -> Any:
         """Drop the series axis if there was none."""

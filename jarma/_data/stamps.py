@@ -95,15 +95,15 @@ class Clock:
             return f"dates in {self.zone or 'no time zone'}"
         return "integers" if self.kind == "integer" else f"periods of {self.unit}"
 
-    def column(self, ticks: np.ndarray, name: str, backend: str) -> Any:
+    def column(self, ticks: np.ndarray, name: str, backend: Any) -> Any:
         """A narwhals series of these times."""
         if self.kind == "period":
             import pandas as pd
 
             periods = pd.Series(pd.PeriodIndex.from_ordinals(ticks, freq=self.unit), name=name)
-            return nw.from_native(
-                periods if backend == "pandas" else periods.astype(str), series_only=True
-            )
+            if backend == "pandas":
+                return nw.from_native(periods, series_only=True)
+            return nw.new_series(name, periods.astype(str).tolist(), backend=backend)
         unit = self.unit
         if unit == "s" or (unit == "D" and backend == "pandas"):
             unit = "s" if backend == "pandas" else "ms"
@@ -112,10 +112,10 @@ class Clock:
             if unit
             else ticks
         )
-        series = nw.new_series(name, values, backend=backend)  # type: ignore[arg-type]
+        series = nw.new_series(name, values, backend=backend)
         if self.zone is None:
             return series
-        zone: Any = self._tzinfo() if backend == "pandas" else self.zone
+        zone: Any = self._tzinfo() if backend == "pandas" else getattr(self._tzinfo(), "key", "UTC")
         return series.dt.replace_time_zone("UTC").dt.convert_time_zone(zone)
 
 
@@ -148,6 +148,10 @@ def read_times(times: Any, where: Callable[[int], str]) -> tuple[np.ndarray, Clo
         )
         ticks = naive.to_numpy().astype(f"datetime64[{dtype.time_unit}]").astype(np.int64)
         return ticks, Clock("datetime", dtype.time_unit, dtype.time_zone)
+    if dtype == nw.Duration:
+        raise ValueError(
+            "The times are durations. Add them to a start date, or count steps instead."
+        )
     distinct, codes = factorise(times)
     texts = [str(value).strip() for value in distinct.tolist()]
     parsed, zone = _parse(texts, lambda j: where(int((codes == j).argmax())), codes[0])
@@ -185,7 +189,10 @@ def _parse(
                 f"Cannot read the time {texts[j]!r} in {where(j)}. Use dates, whole numbers, or "
                 "text in the form YYYY-MM-DD."
             ) from None
-    return parsed, "UTC" if any(map(_OFFSET.search, iso)) else None
+    offsets = {found[1] for text in iso if (found := _OFFSET.search(text))}
+    if len(offsets) == 1 and ":" in (offset := min(offsets)):
+        return parsed, f"UTC{offset}"
+    return parsed, "UTC" if offsets else None
 
 
 def factorise(column: Any) -> tuple[np.ndarray, np.ndarray]:

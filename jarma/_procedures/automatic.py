@@ -73,7 +73,9 @@ class AutoOrder:
         constant = (differences < 2) & (self.constant is not False)
         return least, np.maximum(least, np.column_stack([orders, constant]))
 
-    def _select(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
+    def _select(
+        self, panel: Panel, shifted: np.ndarray, workers: Workers
+    ) -> tuple[Outcome, Candidates]:
         model = self.model
         counts = panel.each(np.add, ~np.isnan(panel.values + panel.exog.sum(1)) * 1, 0)
         d, D = choose_differences(
@@ -81,6 +83,7 @@ class AutoOrder:
         )
         bench = Workbench.of(model, panel, d, D)
         least, most = self._bounds(d + D, counts)
+        least[shifted & (d + D == 0), 4] = 1  # Only a mean absorbs the shift of a Box-Cox pivot.
         stepwise = Stepwise(
             bench, least, most, self.criterion, int(self.boxcox == "estimate"), workers
         )
@@ -113,11 +116,14 @@ class AutoOrder:
         """The chosen fits, and the candidates that they beat."""
         quiet, outcomes, tables = replace(workers, progress=False), [], []
         powers = self._powers(panel, quiet)
+        boxcox = power.about_pivots(panel, powers.value, self.constant is not False)
         with progress_bar(workers.progress, len(panel), "Selecting") as advance:
             for chunk in panel.chunks(_VALUES_AT_ONCE):
                 rows = np.arange(chunk.start, chunk.stop)
                 outcome, tried = self._select(
-                    panel.transformed(powers.value).select(rows).observed(), quiet
+                    panel.transformed(boxcox).select(rows).observed(),
+                    boxcox.pivot[rows] != 1,
+                    quiet,
                 )
                 outcomes.append(outcome)
                 tables.append(tried._replace(rows=tried.rows + chunk.start))
@@ -127,7 +133,7 @@ class AutoOrder:
             Candidates.join(tables),
         )
         outcome = power.in_data_units(
-            plain, self.objective, panel, powers, self.boxcox == "estimate", quiet
+            plain, self.objective, panel, powers, boxcox, self.boxcox == "estimate", quiet
         )
         jacobian = np.nan_to_num(outcome.loglik - plain.loglik)[tried.rows]
         return outcome, tried._replace(
@@ -140,14 +146,20 @@ class AutoOrder:
         orders, n_arma = previous.orders.astype(int), self.model.n_arma
         terms = np.column_stack([orders[:, [0, 2, 3, 5]], previous.held[:, n_arma] != 0])
         bench = Workbench.of(
-            self.model, panel.transformed(powers.value).observed(), orders[:, 1], orders[:, 4]
+            self.model, panel.transformed(previous.boxcox).observed(), orders[:, 1], orders[:, 4]
         )
         arma = np.nan_to_num(previous.parameters[:, :n_arma])
         outcome = self._finish(
             bench, terms, orders[:, [1, 4]], held_for(self.model, terms), arma, workers
         )
         return power.in_data_units(
-            outcome, self.objective, panel, powers, self.boxcox == "estimate", workers
+            outcome,
+            self.objective,
+            panel,
+            powers,
+            previous.boxcox,
+            self.boxcox == "estimate",
+            workers,
         )
 
     def own_model(self, outcome: Outcome, row: int) -> Model:

@@ -139,7 +139,9 @@ class GivenOrder:
             powers = power.estimate_powers(panel, self._recipe(0), held, limit, workers)
         else:
             powers = power.given_powers(len(panel), self.boxcox)
-        read = panel.transformed(powers.value)
+        free_mean = self.model.constant and self.model.n_arma not in self.held and not self.penalty
+        boxcox = power.about_pivots(panel, powers.value, bool(self.model.lost or free_mean))
+        read = panel.transformed(boxcox)
         outcome = Outcome.of(self.solve(read, held, start, workers), held, self.model)
         if self.method not in ESTIMATORS and self.covariance_used != "hessian":
             fitted = outcome.fitted(self.objective)
@@ -148,7 +150,7 @@ class GivenOrder:
             )
             outcome = outcome._replace(cov=cov)
         return power.in_data_units(
-            outcome, self.objective, panel, powers, self.boxcox == "estimate", workers
+            outcome, self.objective, panel, powers, boxcox, self.boxcox == "estimate", workers
         )
 
     def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:

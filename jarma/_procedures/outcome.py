@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jarma._batching.filtering import Fitted
+from jarma._estimation.boxcox import BoxCox
 from jarma._estimation.objective import Objective
 from jarma._estimation.solution import Solution
 from jarma._estimation.status import Status
@@ -29,6 +30,8 @@ class Outcome(NamedTuple):
     """p, d, q, P, D, Q"""
     power: np.ndarray
     """Of the Box-Cox transformation; NaN for none."""
+    pivot: np.ndarray
+    """See `BoxCox`. The mean in `parameters` is measured from it too."""
     power_stderr: np.ndarray
     power_estimated: np.ndarray
 
@@ -38,10 +41,32 @@ class Outcome(NamedTuple):
         count = len(held)
         orders = np.broadcast_to(np.array(model.orders, np.int8), (count, 6))
         none = np.broadcast_to(np.nan, count)
-        return cls(*solution, held, orders, none, none, np.broadcast_to(False, count))  # type: ignore[arg-type]
+        return cls._make(
+            (
+                *solution,
+                held,
+                orders,
+                none,
+                np.broadcast_to(1.0, count),
+                none,
+                np.broadcast_to(False, count),
+            )
+        )
 
     def take(self, rows: np.ndarray) -> "Outcome":
         return Outcome(*(field[rows] for field in self))
+
+    @property
+    def boxcox(self) -> BoxCox:
+        return BoxCox(self.power, self.pivot)
+
+    def mean_shift(self, model: Model) -> np.ndarray:
+        """What to add to `parameters` for the mean of the plain Box-Cox transformation."""
+        shift = np.zeros(self.parameters.shape)
+        shift[:, model.slices()["mean"]] = (self.boxcox.shift * ~self.orders[:, [1, 4]].any(1))[
+            :, None
+        ]
+        return shift
 
     @property
     def estimated(self) -> np.ndarray:

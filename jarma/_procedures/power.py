@@ -9,7 +9,7 @@ from jarma._batching.filtering import innovations
 from jarma._batching.fitting import Task
 from jarma._batching.panel import Panel
 from jarma._batching.schedule import Workers
-from jarma._estimation.boxcox import LIMIT, PowerObjective
+from jarma._estimation.boxcox import LIMIT, BoxCox, PowerObjective
 from jarma._estimation.objective import Objective
 from jarma._estimation.solve import Recipe
 from jarma._estimation.status import Status, has_estimate
@@ -61,6 +61,15 @@ def estimate_powers(
     return Powers(value, stderr, found.status)
 
 
+def about_pivots(panel: Panel, power: np.ndarray, absorbed: bool) -> BoxCox:
+    """Move the pivot from 1 for the series that need it, if the model absorbs a shift."""
+    if np.isnan(power).all() or not absorbed:
+        return BoxCox(power, np.broadcast_to(1.0, len(panel)))
+    largest = panel.each(np.fmax, panel.values, 1.0)
+    largest = np.where((largest > 0) & np.isfinite(largest), largest, 1)
+    return BoxCox(power, np.where(power * np.log(largest) < np.log(1e-3), largest, 1))
+
+
 def log_jacobian(panel: Panel, power: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """(power - 1) times the sum of log y over the steps that `counted` marks."""
     logs = np.log(np.where(counted & (panel.values > 0), panel.values, 1), dtype=float)
@@ -72,6 +81,7 @@ def in_data_units(
     objective: Objective,
     panel: Panel,
     powers: Powers,
+    boxcox: BoxCox,
     estimated: bool,
     workers: Workers,
 ) -> Outcome:
@@ -88,12 +98,13 @@ def in_data_units(
     )
     for field in (outcome.parameters, outcome.cov, outcome.loglik):
         field[refused] = np.nan
-    found = innovations(outcome.fitted(objective), panel.transformed(powers.value), workers)
+    found = innovations(outcome.fitted(objective), panel.transformed(boxcox), workers)
     jacobian = log_jacobian(panel, powers.value, ~np.isnan(found.values))
     return outcome._replace(
         loglik=outcome.loglik + jacobian,
         status=status,
         power=powers.value,
+        pivot=boxcox.pivot,
         power_stderr=powers.stderr,
         power_estimated=used & estimated,
     )

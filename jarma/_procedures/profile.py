@@ -52,7 +52,7 @@ class Profiler:
 
     def peak(self) -> np.ndarray:
         """The fit's own log-likelihood, on the scale of `loglik`: before any Jacobian."""
-        if self.panel.power is None:
+        if self.panel.boxcox is None:
             return self.outcome.loglik
         at, rows = (
             self.objective.model.n_params - 1,

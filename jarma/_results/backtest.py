@@ -106,7 +106,7 @@ def run_backtest(
         else procedure.run(training, record.outcome.held[rows], workers)
     )
     history = History(
-        outcome.fitted(procedure.objective), outcome.power, workers, training, training.lengths
+        outcome.fitted(procedure.objective), outcome.boxcox, workers, training, training.lengths
     )
     labels = Labels("array", Calendar.counting(len(rows)))
     ahead = make_forecast(

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jarma._batching.panel import Panel, box_cox, join_panels
+from jarma._batching.panel import Panel, join_panels
 from jarma._batching.schedule import Workers
 from jarma._data.arrays import FitWarning
-from jarma._data.read import read_continuation, read_future
-from jarma._estimation.boxcox import untransform
+from jarma._data.continuation import read_continuation
+from jarma._data.regressors import read_future
 from jarma._estimation.options import one_of
 from jarma._estimation.status import Status, is_converged
 from jarma._procedures.automatic import AutoOrder
@@ -35,6 +35,7 @@ class Fit:
     """A fitted model, or a batch of them. Numbers are NumPy; a batch adds a leading series axis.
 
     `fit[i]` or `fit[id]` is one series; a slice, a mask or a list of them is a smaller batch.
+    Series that have no ids are numbered afresh in it.
     """
 
     def __init__(self, record: Record, history: History) -> None:
@@ -50,6 +51,10 @@ class Fit:
         loglik, nobs = (
             sum((getattr(u, k) for u in updates), getattr(outcome, k)) for k in ("loglik", "nobs")
         )
+        if self._record.procedure.boxcox is not None:
+            outcome = outcome._replace(
+                parameters=outcome.parameters + outcome.mean_shift(self._objective.model)
+            )
         return outcome._replace(loglik=loglik, nobs=nobs)
 
     def _out(self, x: np.ndarray) -> Any:
@@ -171,9 +176,9 @@ class Fit:
         history = self._history
         if self.boxcox is None:
             return history.panel.values - np.asarray(history.innovations.values)
-        power = np.repeat(history.power, history.lengths)
-        return untransform(
-            box_cox(history.panel.values, power) - np.asarray(history.innovations.values), power
+        boxcox = history.boxcox.repeat(history.lengths)
+        return boxcox.invert(
+            boxcox.apply(history.panel.values) - np.asarray(history.innovations.values)
         )
 
     @property
@@ -320,9 +325,7 @@ class Fit:
         if not refit:
             return Fit(record, history.extended(panel))
         panel = join_panels([history.panel, panel])
-        record = record._replace(
-            outcome=record.repeatable().refit(panel, record.outcome, history.workers)
-        )
+        record = record.refitted(panel, history.workers)
         record.announce(panel)
         return assemble(record, [panel], history.workers)
 
@@ -423,7 +426,7 @@ def assemble(record: Record, panels: list[Panel], workers: Workers | None = None
     outcome, base = record.outcome, panels[0]
     history = History(
         outcome.fitted(record.procedure.objective),
-        outcome.power,
+        outcome.boxcox,
         workers or Workers.of(),
         base,
         base.lengths,

@@ -7,7 +7,8 @@ import numpy as np
 
 from jarma._batching import forecasting
 from jarma._data.labels import Labels
-from jarma._estimation.boxcox import untransform
+from jarma._estimation.boxcox import BoxCox
+from jarma._estimation.status import Status
 from jarma._likelihood.noise import GUMBEL_SCALE
 from jarma._procedures.outcome import Outcome
 from jarma._results.history import History
@@ -109,18 +110,18 @@ def _quantiles(
 
 
 def _back_transformed(
-    mean: np.ndarray, stderr: np.ndarray, power: np.ndarray, point: str
+    mean: np.ndarray, stderr: np.ndarray, boxcox: BoxCox, point: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The point forecast and its standard error after undoing Box-Cox.
 
     Moments are by Gauss-Hermite quadrature. A negative power has none, strictly, so it gets the
     usual second-order approximations.
     """
-    nodes, weights = np.polynomial.hermite_e.hermegauss(24)
-    median, (shift, square) = untransform(mean, power), np.zeros((2, *mean.shape))
+    power, (nodes, weights) = boxcox.power, np.polynomial.hermite_e.hermegauss(24)
+    median, (shift, square) = boxcox.invert(mean), np.zeros((2, *mean.shape))
     with np.errstate(all="ignore"):
         for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            deviation = untransform(mean + node * stderr, power) - median
+            deviation = boxcox.invert(mean + node * stderr) - median
             shift, square = shift + weight * deviation, square + weight * deviation**2
         slope = median ** (1 - power)
         spread = np.where(power < 0, slope * stderr, np.sqrt(np.maximum(square - shift**2, 0)))
@@ -142,16 +143,20 @@ def make_forecast(
     levels, fitted, workers = checked_levels(level), history.fitted, history.workers
     mean, stderr = forecasting.predict(fitted, history.origin, future, workers)
     if parameter_uncertainty:
-        panel = history.panel.transformed(outcome.power)
-        added = forecasting.parameter_variance(fitted, outcome.cov, panel, future, workers)
+        panel = history.panel.transformed(outcome.boxcox)
+        # An estimate that a boundary holds has no variance of its own.
+        held = np.isnan(outcome.cov) & (outcome.status == Status.BOUNDARY)[:, None, None]
+        added = forecasting.parameter_variance(
+            fitted, np.where(held, 0, outcome.cov), panel, future, workers
+        )
         stderr = np.where(stderr == 0, 0, np.sqrt(stderr**2 + np.maximum(added, 0)))
     bounds = (
         mean[:, None] + _quantiles(history, outcome, future, levels, small_sample) * stderr[:, None]
     )
     if (used := ~np.isnan(outcome.power)).any():
-        power = outcome.power[used, None]
-        bounds[used] = untransform(bounds[used], power[:, None])
-        mean[used], stderr[used] = _back_transformed(mean[used], stderr[used], power, point)
+        boxcox = outcome.boxcox.take((used, None))
+        bounds[used] = outcome.boxcox.take((used, None, None)).invert(bounds[used])
+        mean[used], stderr[used] = _back_transformed(mean[used], stderr[used], boxcox, point)
     lower, upper = (
         x[:, 0] if level is not None and np.ndim(level) == 0 else x for x in np.split(bounds, 2, 1)
     )
@@ -194,9 +199,7 @@ def sample_paths(
             + errors
             + sigmas[row] * rng.standard_normal((paths, loading.shape[1])) @ loading.T
         )
-        result[row] = (
-            drawn if np.isnan(outcome.power[row]) else untransform(drawn, outcome.power[row])
-        )
+        result[row] = outcome.boxcox.take(row).invert(drawn)
     return result
 
 

@@ -10,6 +10,7 @@ from jarma._batching import filtering
 from jarma._batching.filtering import Fitted, States
 from jarma._batching.panel import Panel, join, join_panels
 from jarma._batching.schedule import Workers
+from jarma._estimation.boxcox import BoxCox
 from jarma._likelihood.state import Innovations
 from jarma._procedures.power import log_jacobian
 
@@ -26,7 +27,7 @@ class History:
     """Nothing is filtered until it is asked for. Panels hold untransformed values."""
 
     fitted: Fitted
-    power: np.ndarray
+    boxcox: BoxCox
     workers: Workers
     base: Panel
     lengths: np.ndarray
@@ -37,7 +38,7 @@ class History:
 
     @cached_property
     def _base_states(self) -> States:
-        return filtering.end_states(self.fitted, self.base.transformed(self.power), self.workers)
+        return filtering.end_states(self.fitted, self.base.transformed(self.boxcox), self.workers)
 
     @cached_property
     def panel(self) -> Panel:
@@ -47,7 +48,7 @@ class History:
     @cached_property
     def innovations(self) -> Innovations:
         """Flat arrays, on the transformed scale."""
-        first = filtering.innovations(self.fitted, self.base.transformed(self.power), self.workers)
+        first = filtering.innovations(self.fitted, self.base.transformed(self.boxcox), self.workers)
         lengths = [self.base.lengths, *(update.panel.lengths for update in self.updates)]
         parts = zip(first, *(update.innovations for update in self.updates), strict=True)
         return Innovations(*(join(part, lengths) for part in parts))  # type: ignore[arg-type]
@@ -55,25 +56,25 @@ class History:
     @property
     def origin(self) -> Panel | States:
         """What forecasts start from."""
-        return self.base.transformed(self.power) if self.states is None else self.states
+        return self.base.transformed(self.boxcox) if self.states is None else self.states
 
     def extended(self, new: Panel) -> "History":
         """With more values filtered. Only the first update reads the fitted data."""
         states = self._base_states if self.states is None else self.states
         found, states, loglik = filtering.advance(
-            self.fitted, states, new.transformed(self.power), self.workers
+            self.fitted, states, new.transformed(self.boxcox), self.workers
         )
         counted = ~np.isnan(found.values)
         update = Update(
             new,
             found,
-            loglik + log_jacobian(new, self.power, counted),
+            loglik + log_jacobian(new, self.boxcox.power, counted),
             new.each(np.add, counted * 1, 0),
         )
         lengths = self.lengths + new.lengths
         return History(
             self.fitted,
-            self.power,
+            self.boxcox,
             self.workers,
             self.base,
             lengths,

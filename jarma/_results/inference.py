@@ -34,7 +34,7 @@ def _profiler(record: Record, history: History) -> Any:
             "The parameters were not estimated on the updated data. Update with refit=True."
         )
     return Profiler(
-        objective, history.base.transformed(history.power), record.outcome, history.workers
+        objective, history.base.transformed(history.boxcox), record.outcome, history.workers
     )
 
 
@@ -52,26 +52,29 @@ def confidence_intervals(
         for name in (every if names is None else [names] if isinstance(names, str) else names)
     ]
     if one_of(method, ("wald", "profile"), "method") == "wald":
-        return (outcome.parameters[..., None] + z * outcome.stderr[..., None] * np.array([-1, 1]))[
-            :, at
-        ]
-    return _profiler(record, history).intervals(z, np.isin(np.arange(len(every)), at))[:, at]
+        ends = outcome.parameters[..., None] + z * outcome.stderr[..., None] * np.array([-1, 1])
+    else:
+        ends = _profiler(record, history).intervals(z, np.isin(np.arange(len(every)), at))
+    return (ends + outcome.mean_shift(record.procedure.model)[..., None])[:, at]
 
 
 def profile(record: Record, history: History, name: str, values: Any) -> Profile:
     """Arrays of (series, value)."""
     profiler, at, outcome = _profiler(record, history), position(name, record.names), record.outcome
+    shift = outcome.mean_shift(record.procedure.model)[:, [at]]
     if values is None:
         reach = 4 * profiler.scale()[:, at]
         ends = np.clip(
             outcome.parameters[:, at] + np.array([[-1], [1]]) * reach, *profiler.bounds()[:, at]
         )
-        values = np.linspace(ends[0], ends[1], 41, axis=1)
+        values = np.linspace(ends[0], ends[1], 41, axis=1) + shift
     values = np.atleast_1d(np.asarray(values, float))
     values = np.broadcast_to(values, (len(outcome.status), values.shape[-1]))
     rows, columns = np.nonzero(np.isfinite(values) & has_estimate(outcome.status)[:, None])
     loglik = np.full(values.shape, np.nan)
     if len(rows):
-        loglik[rows, columns] = profiler.loglik(rows, 0 * rows + at, values[rows, columns])
+        loglik[rows, columns] = profiler.loglik(
+            rows, 0 * rows + at, (values - shift)[rows, columns]
+        )
     jacobian = np.nan_to_num(outcome.loglik - profiler.peak())
     return Profile(values, loglik + jacobian[:, None])

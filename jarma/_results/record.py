@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jarma._batching.panel import Panel, runs
+from jarma._batching.schedule import Workers
 from jarma._data.arrays import AXES, FitWarning
 from jarma._data.labels import Labels
 from jarma._estimation.status import Status, has_estimate, is_converged
@@ -70,6 +71,24 @@ class Record(NamedTuple):
                 "This fit had a penalty, which is code and was not saved. Call jarma.fit again."
             )
         return self.procedure
+
+    def refitted(self, panel: Panel, workers: Workers) -> "Record":
+        """Estimate again on more data. A series that had no order chosen gets a search."""
+        status = self.outcome.status
+        again = np.flatnonzero((status == Status.FALLBACK) | (status >= Status.DEGENERATE))
+        if self.search is None or self.candidates is None or not len(again):
+            return self._replace(outcome=self.repeatable().refit(panel, self.outcome, workers))
+        chosen, tried = self.search.select(panel.select(again), workers)
+        if self.labels.single:
+            return Record(self.search, chosen, self.labels, self.search, tried).take(again, True)
+        outcome = self.search.refit(panel, self.outcome, workers).take(np.arange(len(panel)))
+        for whole, part in zip(outcome, chosen, strict=True):
+            whole[again] = part
+        kept = Candidates(*(x[~np.isin(self.candidates.rows, again)] for x in self.candidates))
+        return self._replace(
+            outcome=outcome,
+            candidates=Candidates.join([kept, tried._replace(rows=again[tried.rows])]),
+        )
 
     def announce(self, panel: Panel) -> None:
         """Raise for a lone series whose data cannot be fitted; warn once about anything else."""

@@ -185,9 +185,12 @@ def _batch(fit: "Fit") -> list[str | Table]:
     parts: list[str | Table] = [Table(["", "series", "5%", "median", "95%"], spread)]
     if fit._mixed:
         period = fit._objective.model.period
-        common = Counter(tuple([*row, period]) for row in outcome.orders.tolist()).most_common(5)
+        common = Counter(map(tuple, outcome.orders.tolist())).most_common(5)
         parts.append(
-            Table(["Commonest orders", "series"], [[str(Model(*o)), n] for o, n in common])
+            Table(
+                ["Commonest orders", "series"],
+                [[str(Model.from_orders(o[:3], (*o[3:], period), None)), n] for o, n in common],
+            )
         )
     counts = [
         [label, int((getattr(checks, name).pvalue < 0.01).sum())] for name, label in TESTS.items()

@@ -33,7 +33,7 @@ def acvf(params: Params, max_lag: int, period: int = 0) -> Float[Array, " lag"]:
 def acf(params: Params, max_lag: int, period: int = 0) -> Float[Array, " lag"]:
     """Autocorrelations at lags 0..max_lag.
 
-    >>> jarma.process.acf(jarma.Params(sar=[0.5]), 4, period=4).round(6).tolist()[4]
+    >>> np.asarray(jarma.process.acf(jarma.Params(sar=[0.5]), 4, period=4)).round(6).tolist()[4]
     0.5
     """
     gamma = acvf(params, max_lag, period)
@@ -43,7 +43,7 @@ def acf(params: Params, max_lag: int, period: int = 0) -> Float[Array, " lag"]:
 def pacf(params: Params, max_lag: int, period: int = 0) -> Float[Array, " lag"]:
     """Partial autocorrelations at lags 0..max_lag; the first is one.
 
-    >>> jarma.process.pacf(jarma.Params(ar=[0.5, 0.2]), 2).round(6).tolist()
+    >>> np.asarray(jarma.process.pacf(jarma.Params(ar=[0.5, 0.2]), 2)).round(6).tolist()
     [1.0, 0.625, 0.2]
     """
     return monic(levinson(acvf(params, max_lag, period), max_lag).pacf)

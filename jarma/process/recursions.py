@@ -58,8 +58,8 @@ def durbin_levinson(acvf: ArrayLike) -> Levinson:
 
     Returns `.ar`, `.pacf` (lags 1..m) and the prediction `.variances` of orders 0..m.
 
-    >>> jarma.process.durbin_levinson([1.0, 0.5, 0.25]).ar.round(6).tolist() == [0.5, 0.0]
-    True
+    >>> jarma.process.durbin_levinson([1.0, 0.5, 0.625]).ar.round(6)
+    Array([0.25, 0.5 ], dtype=float64)
     """
     gamma = _sequence(acvf, 1)
     return levinson(gamma, len(gamma))
@@ -71,7 +71,8 @@ def innovations_algorithm(acvf: ArrayLike) -> InnovationWeights:
     `acvf` holds lags 0..m, or the whole covariance matrix of a non-stationary series. The
     algorithm is the factorisation Gamma = C diag(v) C' with unit triangular C.
 
-    >>> jarma.process.innovations_algorithm([1.25, 0.5, 0.0]).theta[1].round(6).tolist()
+    >>> theta, variances = jarma.process.innovations_algorithm([1.25, 0.5, 0.0])
+    >>> np.asarray(theta[1]).round(6).tolist()
     [0.4, 0.0]
     """
     gamma = _sequence(acvf, 2)
