@@ -84,7 +84,7 @@ def test_the_review_lists_the_series_that_need_a_look():
         "Jarque-Bera": arma(0, 200, noise=lambda rng, shape: rng.exponential(size=shape)),
         "changing variance": arma(0, 200) * np.linspace(1, 4, 200),
         "unit circle": np.diff(arma(1, 200, ma=[])),
-        "cancel": arma(3, 200, ar=[0.9], ma=[-0.83]),
+        "cancel": arma(3, 250, ar=[0.97], ma=[-0.92]),
         "too short": np.ones(2),
     }
     table = jarma.fit(list(series.values()), ARMA11).review()

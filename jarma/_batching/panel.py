@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from jarma._estimation.boxcox import BoxCox
 
@@ -89,10 +90,13 @@ class Panel:
         """
         y, exog = np.full(shape, np.nan), np.zeros((*shape, self.exog.shape[1]))
         width = count.max(initial=0)
-        if width and len(self.values):
+        at = self.offsets[rows] + first
+        if width and not exog.size and (count == width).all() and (first >= 0).all():
+            y[: len(rows), :width] = sliding_window_view(self.values, width)[at]  # Whole rows.
+        elif width and len(self.values):
             time = np.arange(width)
             inside = (time < count[:, None]) & (time >= -first[:, None])
-            picked = self.values.take((self.offsets[rows] + first)[:, None] + time, mode="clip")
+            picked = self.values.take(at[:, None] + time, mode="clip")
             np.copyto(y[: len(rows), :width], picked, where=inside)
             if exog.size:
                 at = (self._exog_offsets(rows) + first)[:, None] + time

@@ -162,4 +162,5 @@ def progress_bar(wanted: bool | None, total: int, label: str) -> Iterator[Callab
     with tqdm(
         total=total, desc=label, unit=" series", delay=delay, leave=bool(wanted), miniters=0
     ) as bar:
-        yield lambda done: bar.update(done - bar.n)
+        # Waiting for the compiler alone does not bring up a bar.
+        yield lambda done: bar.update(done - bar.n) if wanted or 0 < done < total else None

@@ -52,6 +52,10 @@ def read_values(y: Any, name: str = "y") -> tuple[np.ndarray, np.ndarray, str]:
     if isinstance(y, np.ndarray) and y.dtype == object and y.ndim == 1:
         y = y.tolist()
     if is_list_of_arrays(y):
+        if {(type(x), x.ndim, x.dtype.kind) if isinstance(x, np.ndarray) else None for x in y} == {
+            (np.ndarray, 1, "f")
+        }:
+            return np.concatenate(y), np.fromiter(map(len, y), int), "list"  # Nothing to convert.
         parts = [numbers(series, f"{name}[{j}]") for j, series in enumerate(y)]
         for j in (j for j, part in enumerate(parts) if part.ndim != 1):
             raise ValueError(

@@ -13,6 +13,8 @@ _HOPELESS = 3.5
 """A screened start is not promising if its Whittle log-likelihood is this far below the best,"""
 _REDUNDANT = 0.15
 """or if its coefficients are this close to the Hannan-Rissanen ones."""
+_ENOUGH = 1 << 16
+"""Values that starts are computed from."""
 MOST_STARTS = 64
 
 
@@ -35,7 +37,7 @@ def propose(
     model: Model, x: Float[Array, " time"], n: Array, count: int, table: Table | None
 ) -> tuple[Float[Array, "count arma"], Bool[Array, " count"]]:
     """`count` starts for the residual `x` of `n` steps, and which of them are promising."""
-    longest = sample.longest_order(model)
+    x, n, longest = x[:_ENOUGH], jnp.minimum(n, _ENOUGH), sample.longest_order(model)
     lags = longest if table is None else max(longest, len(table.inverse_spectra))
     gamma = sample.autocovariances(x, n, lags)
     order = sample.long_order(model, n)

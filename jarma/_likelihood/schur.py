@@ -36,7 +36,7 @@ class Gains(NamedTuple):
     """The MA gain times the variance; it tends to the invertible MA coefficients."""
     change: Float[Array, " *lanes"]
     """With `changes`, the rank-one amount by which the next step lowers the covariance."""
-    changes: Float[Array, "r *lanes"]
+    changes: Float[Array, "r-1 *lanes"]
 
 
 class SchurState(NamedTuple):
@@ -51,18 +51,18 @@ def stationary_gains(params: Params, model: Model) -> tuple[Gains, Array]:
     n, accurate = causal_numerator(ar, ma_acvf, model.state_size + 1)
     scaled_ar = n[0] * resize(ar, len(n))
     up, down = n + scaled_ar, n - scaled_ar
-    return Gains(up[0], up[1:], down[1], shift(down[1:])), accurate
+    return Gains(up[0], up[1:], down[1], down[2:]), accurate
 
 
 def rotate(gains: Gains) -> Gains:
     """The gains after one more observation."""
     variance, cross, change, changes = gains
-    ratio = change * (1 / variance)
+    ratio, changes = change * (1 / variance), resize(changes, len(cross))
     return Gains(
         variance - ratio * change,
         cross - ratio * changes,
         changes[0] - ratio * cross[0],
-        shift(changes - ratio * cross),
+        changes[1:] - ratio * cross[1:],
     )
 
 
@@ -92,7 +92,7 @@ def schur_filter(params: Params, model: Model, series: Series) -> Filter:
 def state_covariance(gains: Gains, params: Params, model: Model) -> Float[Array, "r r *lanes"]:
     """The covariance of the state that `gains` stand for, relative to sigma2."""
     up = monic(gains.cross / gains.variance)
-    down = pad(jnp.concatenate([gains.change[None], gains.changes]), 1, -1) / gains.variance
+    down = pad(jnp.concatenate([gains.change[None], gains.changes]), 1, 0) / gains.variance
     ma = resize(ma_polynomial(params, model.period), len(up))
     displacement = gains.variance * (up[:, None] * up - down[:, None] * down) - ma[:, None] * ma
 

@@ -33,25 +33,23 @@ class Measurement(NamedTuple):
 
 def _child(folder: Path) -> None:
     warnings.simplefilter("ignore")
-    library, job, once = pickle.loads((folder / "job").read_bytes())
+    library, job, patience = pickle.loads((folder / "job").read_bytes())
     began = time.perf_counter()
     with LIBRARIES[library](job) as fit:
         estimates = fit()
         first = time.perf_counter() - began
-        times = [first] * (once or (library != "jarma" and first > 20))
-        while not times or (not once and sum(times) < _WARM_SECONDS and len(times) < _MOST_REPEATS):
+        times = [first] * (library != "jarma" and first > patience)
+        while not times or (sum(times) < _WARM_SECONDS and len(times) < _MOST_REPEATS):
             began = time.perf_counter()
             fit()
             times.append(time.perf_counter() - began)
     (folder / "result").write_bytes(pickle.dumps((first, min(times), estimates)))
 
 
-def measure(
-    library: str, job: Workload, limit: float = np.inf, once: bool = False
-) -> Measurement | None:
+def measure(library: str, job: Workload, limit: float = np.inf) -> Measurement | None:
     """None if the library fails on the workload, and infinite times if it runs past `limit`."""
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "errors"), "w") as errors:
-        Path(folder, "job").write_bytes(pickle.dumps((library, job, once)))
+        Path(folder, "job").write_bytes(pickle.dumps((library, job, min(limit / 3, 20))))
         command, began, peak = (
             [sys.executable, "-m", "bench.measure", folder],
             time.perf_counter(),
