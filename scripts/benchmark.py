@@ -34,7 +34,7 @@ def main() -> None:
         "--sample", type=int, default=200, help="series for misses and for the slow peers"
     )
     parser.add_argument(
-        "--limit", type=float, default=30, help="seconds that a peer gets for one case"
+        "--limit", type=float, default=24, help="seconds that a peer gets for one case"
     )
     parser.add_argument("--plot", help="a file for the plot of time against batch size")
     arguments = parser.parse_args()

@@ -43,11 +43,11 @@ class Workers:
 
     @property
     def threads(self) -> int:
-        """One for each core; on accelerators, two each, so that loading overlaps with work."""
+        """More than there are cores or accelerators, so that loading overlaps with work."""
         if self.platform != "cpu":
             return 2 * len(self.devices)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return max(cores or 1, len(self.devices))
+        return max(cores + 2 if cores and cores > 1 else 1, len(self.devices))
 
 
 class Block(NamedTuple):

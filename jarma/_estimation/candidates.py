@@ -59,7 +59,7 @@ def _roots(sizes: tuple[int, int, int, int], count: int) -> list[np.ndarray]:
 
     Most local maxima of an ARMA likelihood have an AR and an MA root that nearly cancel close
     to the unit circle, where they fit one peak or notch of the periodogram. Independent draws
-    rarely come near these, so over half of the candidates are made that way.
+    rarely come near these, so up to 85% of the candidates are made that way.
     """
     *parts, extra = np.split(_spread(count, sum(sizes) + 2), np.cumsum(sizes), axis=1)
     roots = [_free_roots(part) for part in parts]
@@ -67,8 +67,8 @@ def _roots(sizes: tuple[int, int, int, int], count: int) -> list[np.ndarray]:
     if not (p and q):
         return roots
     radii = [0.99 - 0.3 * part[:, 0] ** 2 for part in parts[:2]]
-    pairs = share < (0.4 if min(p, q) > 1 else 0)
-    real = share > (0.8 if min(p, q) > 1 else 0.6)
+    pairs = share < (0.55 if min(p, q) > 1 else 0)
+    real = share > (0.7 if min(p, q) > 1 else 0.6)
     detune = (extra[:, 1] - 0.5) * 2 * (1.05 - np.minimum(*radii))
     for block, part, radius, offset in zip(roots[:2], parts[:2], radii, (0, detune), strict=True):
         block[real, 0] = np.where(extra[:, 0] < 0.6, radius, -radius)[real]
