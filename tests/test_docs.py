@@ -1,0 +1,85 @@
+import ast
+import doctest
+import importlib
+import inspect
+import pkgutil
+import re
+
+import numpy as np
+import pytest
+from support import ROOT
+
+import jarma
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLES = {
+    page.name: found
+    for page in PAGES
+    if (found := re.findall(r"```python\n(.*?)```", page.read_text(), re.S))
+}
+MODULES = [
+    importlib.import_module(info.name) for info in pkgutil.walk_packages(jarma.__path__, "jarma.")
+]
+DOCTESTS = [
+    test for module in MODULES for test in doctest.DocTestFinder().find(module) if test.examples
+]
+LAYERS = [
+    "process",
+    "_likelihood",
+    "_estimation",
+    "_batching",
+    "_statistics",
+    "_data",
+    "_procedures",
+    "_results",
+    "_api",
+]
+
+
+@pytest.mark.parametrize("page", EXAMPLES)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(EXAMPLES[page]), {})
+
+
+@pytest.mark.parametrize("test", DOCTESTS, ids=lambda test: test.name)
+def test_docstring_examples(test):
+    test.globs = {"jarma": jarma, "np": np, "jax": importlib.import_module("jax")}
+    assert not doctest.DocTestRunner().run(test).failed
+
+
+def test_every_public_name_is_in_the_reference():
+    quoted = set(re.findall(r"`\.?(?:\w+\.)?(\w+)", (ROOT / "docs" / "reference.md").read_text()))
+    modules = [
+        jarma,
+        jarma.process,
+        jarma.estimators,
+        jarma.stats,
+        jarma.plot,
+        jarma.dask,
+        jarma.datasets,
+    ]
+    names = {name for module in modules for name in module.__all__}
+    names |= {name for name, _ in inspect.getmembers(jarma.Fit) if not name.startswith("_")}
+    assert names <= quoted
+    assert all(
+        f"`{status.name}`" in (ROOT / "docs" / "model.md").read_text() for status in jarma.Status
+    )
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), (page.name, target)
+
+
+def test_imports_point_one_way():
+    for rank, layer in enumerate(LAYERS):
+        for path in (ROOT / "jarma" / layer).glob("*.py"):
+            imports = [
+                node.module
+                for node in ast.walk(ast.parse(path.read_text()))
+                if isinstance(node, ast.ImportFrom)
+            ]
+            used = {name.split(".")[1] for name in imports if name.startswith("jarma.")}
+            assert used <= set(LAYERS[: rank + 1]), path.name
