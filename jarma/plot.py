@@ -140,10 +140,8 @@ def residuals(fit: Fit, *, axes: Any = None) -> Any:
 def roots(fit: Fit, *, ax: Any = None) -> Any:
     """Inverse roots in the unit circle, of one series or of all. Near pairs nearly cancel."""
     ax, model = _axes(ax, (4.6, 4)), fit._objective.model
-    found, turn = (
-        factor_roots(model.unpack(fit._outcome.parameters)),
-        np.linspace(0, 2 * np.pi, 361),
-    )
+    found = factor_roots(model.unpack(fit._outcome.parameters))
+    turn = np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(turn), np.sin(turn), **_GUIDE)
     for name in AR_SIGN:
         points = found[name][found[name] != 0]
@@ -167,10 +165,8 @@ def profile(
     """The profile log-likelihood of one parameter, beside the parabola behind its Wald interval."""
     fit, ax = _only(fit), _axes(ax, (6, 3.5))
     grid, loglik = fit.profile(name, values)
-    at, drop = (
-        position(name, fit.names),
-        special.ndtri(0.5 + checked_levels(level)[0] / 200) ** 2 / 2,
-    )
+    at = position(name, fit.names)
+    drop = special.ndtri(0.5 + checked_levels(level)[0] / 200) ** 2 / 2
     ax.plot(grid, loglik - fit.loglik, label="profile")
     if (stderr := fit._outcome.stderr[0, at]) > 0:
         ax.plot(

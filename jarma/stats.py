@@ -141,10 +141,8 @@ def kpss(
     >>> float(jarma.stats.kpss(jarma.datasets.airline_passengers()).pvalue)
     0.01
     """
-    null, lags = (
-        one_of(null, ("level", "trend"), "null"),
-        None if lags is None else whole_number(lags, "lags"),
-    )
+    null = one_of(null, ("level", "trend"), "null")
+    lags = None if lags is None else whole_number(lags, "lags")
     return _test(y, columns, lambda x: hypotheses.kpss(x, null, lags), differences)
 
 

@@ -93,10 +93,8 @@ def test_an_interrupt_stops_the_blocks_that_have_not_begun():
         release.wait(30)
 
     blocks = [schedule.Block(np.array([j]), (1, 256), False) for j in range(500)]
-    workers, previous = (
-        schedule.Workers.of(),
-        signal.signal(signal.SIGINT, signal.default_int_handler),
-    )
+    workers = schedule.Workers.of()
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
             schedule.run(blocks, work, workers, "")

@@ -94,10 +94,8 @@ def test_regressors_and_empty_partitions(client):
         {"unique_id": np.repeat([1, 2], 63), "ds": np.tile(DAYS, 2)}
         | dict(zip("uvw", x.reshape(-1, 3).T, strict=True))
     )
-    past, future = (
-        whole[whole.ds < DAYS[60]].assign(y=FRAME.y[:120].to_numpy()),
-        whole[whole.ds >= DAYS[60]],
-    )
+    past = whole[whole.ds < DAYS[60]].assign(y=FRAME.y[:120].to_numpy())
+    future = whole[whole.ds >= DAYS[60]]
     expected = jarma.fit(past, ARMA11).forecast(3, future).to_frame()
     same(jarma.dask.forecast(dd.from_pandas(past, 5), 3, ARMA11, future=future).compute(), expected)
 

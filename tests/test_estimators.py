@@ -227,11 +227,9 @@ def test_other_noise(noise, fixed):
     expected = minimum(misfit, np.multiply(ours, 1.05))
     close([*ours, fit.loglik], [*expected.x, -expected.fun], atol=1e-4)
 
-    ahead, z, tails = (
-        fit.forecast(2),
-        law(noise, fit.params.sigma2, fit.df),
-        np.array([0.1, 0.025, 0.9, 0.975]),
-    )
+    ahead = fit.forecast(2)
+    z = law(noise, fit.params.sigma2, fit.df)
+    tails = np.array([0.1, 0.025, 0.9, 0.975])
     bounds = np.concatenate([ahead.lower, ahead.upper]) - ahead.mean
     close(z.cdf(bounds[:, 0]), tails, atol=1e-4)
     first = z.ppf((np.arange(20_000) + 0.5) / 20_000)

@@ -191,10 +191,8 @@ def test_regressor_columns_are_matched_by_name_id_and_date():
         {"shop": np.repeat([1, 2, 3], 44), "month": np.tile(MONTHS, 3)}
         | dict(zip("uvw", x.reshape(-1, 3).T, strict=True))
     )
-    past, future = (
-        whole[whole.month < MONTHS[40]].assign(sales=YS.ravel()),
-        whole[whole.month >= MONTHS[40]],
-    )
+    past = whole[whole.month < MONTHS[40]].assign(sales=YS.ravel())
+    future = whole[whole.month >= MONTHS[40]]
     fit = jarma.fit(
         past.sample(frac=1, random_state=0),
         ARMA11,
@@ -259,10 +257,8 @@ def test_a_list_of_series_keeps_its_dates(index):
 def test_regressors_follow_their_rows_whatever_the_order():
     x = np.random.default_rng(0).normal(size=(44, 3))
     y, table = pd.Series(HURON[:44] + x[:, 0], MONTHS), pd.DataFrame(x, MONTHS, ["x1", "x2", "x3"])
-    expected, shuffled = (
-        jarma.fit(y[:40].to_numpy(), ARMA11, exog=x[:40]),
-        np.random.default_rng(1).permutation(40),
-    )
+    expected = jarma.fit(y[:40].to_numpy(), ARMA11, exog=x[:40])
+    shuffled = np.random.default_rng(1).permutation(40)
     for values, exog in [
         (y[:40], dict(table[::-1].items())),
         (y.iloc[shuffled], x[shuffled]),

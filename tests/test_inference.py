@@ -84,10 +84,8 @@ def test_wald_and_profile_intervals():
 
 def test_profile_intervals_stop_at_the_boundary():
     fit = jarma.fit(np.diff(np.random.default_rng(0).normal(size=(20, 61))), ARMA11)
-    ends, boundary = (
-        fit.conf_int(method="profile", names="ma1")[:, 0],
-        fit.status == Status.BOUNDARY,
-    )
+    ends = fit.conf_int(method="profile", names="ma1")[:, 0]
+    boundary = fit.status == Status.BOUNDARY
     assert boundary.sum() > 5 and (fit.conf_int()[boundary, 1, 0] < -1).all()
     close(ends[boundary, 0], -1, atol=1e-9)
     assert ((ends[boundary, 1] > -0.99) & (ends[boundary, 1] <= 1)).all()

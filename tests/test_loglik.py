@@ -41,11 +41,9 @@ def test_equals_a_dense_density_over_random_orders(seed):
     p, q, d, P, Q, D, k = rng.integers([5, 6, 3, 3, 3, 2, 3]).tolist()
     period, gaps = int(rng.integers(2, 6)), bool(seed % 2)
     for _ in range(8):
-        params, y, exog = (
-            draw(rng, p, q, P, Q, k),
-            rng.normal(size=48).cumsum(),
-            rng.normal(size=(48, k)),
-        )
+        params = draw(rng, p, q, P, Q, k)
+        y = rng.normal(size=48).cumsum()
+        exog = rng.normal(size=(48, k))
         y[: rng.integers(4)] = y[48 - rng.integers(4) :] = np.nan
         y[rng.random(48) < 0.15 * gaps] = np.nan
         found = jarma.loglik(params, y, d, D, period, exog, gaps=gaps)
@@ -106,10 +104,8 @@ def test_derivatives_equal_the_dense_density_s(case):
 
 def test_terms_innovations_and_forecasts_equal_dense_conditionals(case):
     y, exog, future, _ = case
-    terms, found = (
-        jarma.loglik_terms(FULL, y, 1, 1, 3, exog),
-        jarma.innovations(FULL, y, 1, 1, 3, exog),
-    )
+    terms = jarma.loglik_terms(FULL, y, 1, 1, 3, exog)
+    found = jarma.innovations(FULL, y, 1, 1, 3, exog)
     close(terms.sum(), dense.loglik(FULL, y, 1, 1, 3, exog), rtol=1e-9)
     close(terms[:25].sum(), dense.loglik(FULL, y[:25], 1, 1, 3, exog[:25]), rtol=1e-9)
     mean, stderr = dense.forecast(FULL, y[:21], 1, 1, 1, 3, exog[:22])

@@ -55,10 +55,8 @@ def test_derivatives_match_refits_with_seasons_and_regressors():
 
 
 def test_forward_mode_reaches_the_standard_errors_and_crosses_gaps():
-    y, move = (
-        np.where(np.arange(98) == 40, np.nan, HURON),
-        1e-4 * np.random.default_rng(0).normal(size=98),
-    )
+    y = np.where(np.arange(98) == 40, np.nan, HURON)
+    move = 1e-4 * np.random.default_rng(0).normal(size=98)
     both = jax.jit(lambda y: jax.jvp(lambda y: jarma.mle(y, AR1, gaps=True)[:4], (y,), (move,)))
     value, slope = both(y)
     close(value[3], dense.loglik(jax.tree.map(np.asarray, value[0]), y), rtol=1e-10)

@@ -13,10 +13,8 @@ import jarma
 from jarma import Params, process
 
 SEASONAL = Params(ar=[0.5, -0.3], ma=[0.4], sar=[0.6], sma=[-0.5], sigma2=2.0)
-AR, MA = (
-    dense.expand(-SEASONAL.ar, -SEASONAL.sar, 4),
-    dense.expand(SEASONAL.ma, SEASONAL.sma, 4),
-)
+AR = dense.expand(-SEASONAL.ar, -SEASONAL.sar, 4)
+MA = dense.expand(SEASONAL.ma, SEASONAL.sma, 4)
 GAMMA = dense.acvf(SEASONAL, 400, 4)
 coefficients = st.floats(-0.9, 0.9).filter(lambda x: abs(x) > 0.01)
 

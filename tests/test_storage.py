@@ -47,10 +47,8 @@ def test_the_file_is_small_and_holds_no_pickle(fit, tmp_path):
 
 @pytest.mark.parametrize("name", ["format_1", "format_1_auto"])
 def test_every_released_format_opens(name):
-    fit, expected = (
-        jarma.load(DATA / f"{name}.jarma"),
-        json.loads((DATA / "format_1.json").read_text())[name],
-    )
+    fit = jarma.load(DATA / f"{name}.jarma")
+    expected = json.loads((DATA / "format_1.json").read_text())[name]
     future = {"price": [1.0, 2.0]} if "price" in fit.names else None
     table = fit.forecast(2, future).to_frame()
     assert (

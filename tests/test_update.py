@@ -51,10 +51,8 @@ def test_later_updates_and_forecasts_do_not_read_the_history(monkeypatch):
 
 
 def test_refitting_equals_a_fresh_fit():
-    refit, fresh = (
-        jarma.fit(HURON[:60], ARMA11).update(HURON[60:], refit=True),
-        jarma.fit(HURON, ARMA11),
-    )
+    refit = jarma.fit(HURON[:60], ARMA11).update(HURON[60:], refit=True)
+    fresh = jarma.fit(HURON, ARMA11)
     close(flat((refit.params, refit.stderr)), flat((fresh.params, fresh.stderr)), atol=1e-5)
 
 

@@ -48,32 +48,23 @@ def _fingerprint() -> str:
     """All that a kernel depends on besides its arguments: our source, JAX and the processor."""
     sources = sorted(Path(__file__).parents[1].rglob("*.py"))
     code = hashlib.sha256(b"".join(source.read_bytes() for source in sources)).hexdigest()
-    info = Path("/proc/cpuinfo")
-    lines = (
-        info.read_text().split("\n\n")[0].splitlines()
-        if info.exists()
-        else [platform.processor(), platform.node()]
-    )
-    features = [
-        line
-        for line in lines
-        if not info.exists() or line.startswith(("flags", "Features", "model name"))
-    ]
+    features = [platform.processor(), platform.node()]
+    if (info := Path("/proc/cpuinfo")).exists():
+        lines = info.read_text().split("\n\n")[0].splitlines()
+        features = [line for line in lines if line.startswith(("flags", "Features", "model name"))]
     versions = (jax.__version__, jaxlib.__version__, np.__version__, platform.python_version())
     return repr((code, versions, platform.machine(), features, os.environ.get("XLA_FLAGS")))
 
 
 def entry(function: Any, static: Any, structure: Any, shapes: Any, device: Any) -> Path | None:
     """Where a kernel is kept. One that holds a caller's function has no lasting name."""
-    recipe = repr((function.__module__, function.__qualname__, static, structure, shapes))
     if _directory is None or _holds_code(static):
         return None
+    recipe = (function.__module__, function.__qualname__, static, structure, shapes)
     level = jax.config.read("jax_disable_most_optimizations")
     target = (level, device.platform, device.id, device.device_kind, device.client.platform_version)
-    return (
-        _directory
-        / f"{hashlib.sha256(repr((recipe, target, _fingerprint())).encode()).hexdigest()}.kernel"
-    )
+    name = hashlib.sha256(repr((recipe, target, _fingerprint())).encode()).hexdigest()
+    return _directory / f"{name}.kernel"
 
 
 def _holds_code(value: Any) -> bool:

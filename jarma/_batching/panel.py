@@ -71,10 +71,8 @@ class Panel:
             elif self.exog.size:
                 missing |= np.isnan(self.exog[flat]).any(1)
             if missing.any():
-                present, starts = (
-                    np.append(np.flatnonzero(~missing), 0),
-                    self.offsets[chunk] - begin,
-                )
+                present = np.append(np.flatnonzero(~missing), 0)
+                starts = self.offsets[chunk] - begin
                 low, high = np.searchsorted(present[:-1], [starts, starts + lengths])
                 first[chunk] = np.where(high > low, present[low] - starts, 0)
                 span[chunk] = np.where(high > low, present[high - 1] - present[low] + 1, 0)

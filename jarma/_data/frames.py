@@ -118,10 +118,8 @@ def read_long(frame: Any, columns: Columns, regressors: Any, freq: Any) -> tuple
     lengths = lengths_of(codes, steps, count)
     values = spread(codes, steps, lengths, floats(frame.get_column(columns.value), where))
     exog = spread(codes, steps, lengths, matrix(frame, regressors, where))
-    names, columns = (
-        tuple(map(str, regressors)) or None,
-        columns._replace(time=time_name or columns.time),
-    )
+    names = tuple(map(str, regressors)) or None
+    columns = columns._replace(time=time_name or columns.time)
     return Panel(values, lengths, exog), replace(
         labels, calendar=calendar, regressors=names, columns=columns
     )

@@ -51,10 +51,8 @@ def read(
         return panel, labels
     exog = _by_row_number(exog, frame)
     names, values = named_values(exog, labels.columns)
-    labels, beside = (
-        replace(labels, regressors=names),
-        Placement.shared(np.arange(len(panel)), steps),
-    )
+    labels = replace(labels, regressors=names)
+    beside = Placement.shared(np.arange(len(panel)), steps)
     return attach(panel, labels, exog, values, 0 * panel.lengths, beside), labels
 
 

@@ -68,10 +68,8 @@ def attach(
     else:
         lengths = np.full(len(panel), beside.rows.max() + 1)
         given = arrays.with_regressors(np.broadcast_to(0.0, lengths.sum()), lengths, values)
-        place, picked = (
-            beside,
-            given.exog[beside.rows + (0 if given.shared else given.offsets[beside.series])],
-        )
+        place = beside
+        picked = given.exog[beside.rows + (0 if given.shared else given.offsets[beside.series])]
     _, series, steps = place
     inside = (steps >= 0) & (steps < panel.lengths[series])
     placed = frames.spread(

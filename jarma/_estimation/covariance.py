@@ -80,10 +80,8 @@ def other_covariance(
             lambda b: (innovations(parameters.at[linear].set(b)),) * 2, has_aux=True
         )(parameters[linear])
         counted = ~jnp.isnan(found.values)
-        n, slopes = (
-            counted.sum(),
-            jnp.where(counted[:, None], slopes.rescaled, 0) / jnp.sqrt(parameters[-1]),
-        )
+        n = counted.sum()
+        slopes = jnp.where(counted[:, None], slopes.rescaled, 0) / jnp.sqrt(parameters[-1])
         arma = n * asymptotic_information(model.unpack(parameters), model)
         sigma2 = n / 2 / parameters[-1:, None] ** 2
         return _invert(jax.scipy.linalg.block_diag(arma, slopes.T @ slopes, sigma2), estimated)

@@ -56,4 +56,4 @@ def follow(
     rows = jax.tree.map(lambda leaf: jnp.repeat(leaf, each, 0), data)
     end = jax.vmap(walk)(search.best.x.T, wanted, rows)
     best = search.best._replace(x=end.best_x.T, value=end.best_value)
-    return search._replace(best=best, evaluations=end.taken)
+    return search._replace(best=best, evaluations=end.taken + 1)

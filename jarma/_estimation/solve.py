@@ -91,17 +91,14 @@ def set_up(recipe: Recipe, row: Problem, table: Table | None) -> Setup:
     if recipe.starts and model.n_arma:
         steps = span(observed(row.y, row.exog)) - (0 if objective.gaps else model.lost)
         proposed, promising = propose(model, residual, steps, recipe.starts, table)
-        starts, wanted = (
-            jnp.concatenate([starts, proposed]),
-            jnp.append(wanted, promising | (not recipe.prune)),
-        )
+        starts = jnp.concatenate([starts, proposed])
+        wanted = jnp.append(wanted, promising | (not recipe.prune))
     elif not given:
         starts, wanted = jnp.zeros((1, 0)), jnp.ones(1, bool)
     x = objective.coordinates.locate(starts.T, row.held[:, None], jnp.arange(len(starts)) < given).T
     x = jnp.pad(x, ((0, 0), (0, objective.size - model.n_arma)))
-    return Setup(
-        data, fault, x, jax.vmap(lambda x: inverse_information(objective, x, row.held))(x), wanted
-    )
+    inverse = jax.vmap(lambda x: inverse_information(objective, x, row.held))(x)
+    return Setup(data, fault, x, inverse, wanted)
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
@@ -132,13 +129,8 @@ def explore(
     objective, data = recipe.objective, setup.data
     series, each, size = setup.x.shape
     if not size:
-        return (
-            jnp.zeros((0, series)),
-            Secant.evaluate(
-                objective, jnp.zeros((0, series)), to_lanes(data, jnp.arange(series)), steps
-            ).value,
-            jnp.zeros(series),
-        )
+        x, tile = jnp.zeros((0, series)), to_lanes(data, jnp.arange(series))
+        return x, Secant.evaluate(objective, x, tile, steps).value, jnp.zeros(series)
     wanted = (active[:, None] & setup.wanted).ravel()
     x, inverse = (
         jnp.moveaxis(a.reshape(-1, *a.shape[2:]), 0, -1) for a in (setup.x, setup.inverse)
@@ -157,17 +149,13 @@ def explore(
 
     search = begin(objective, Secant, x)
     search = search._replace(plan=search.plan._replace(inverse=inverse))
-    if recipe.optimizer is not None:
+    if recipe.optimizer is None:
+        search = lax.fori_loop(int(each == 1), 2, heat, search)
+    else:
         search = follow(recipe.optimizer, objective, search, wanted, data, max_iter)
-        best = winners(search)
-        return search.best.x[:, best], search.best.value[best], search.evaluations[best]
-    search = lax.fori_loop(int(each == 1), 2, heat, search)
     best = winners(search)
-    return (
-        search.best.x[:, best],
-        search.best.value[best],
-        jnp.maximum(search.evaluations[best] - 1, 0),
-    )
+    spent = jnp.maximum(search.evaluations[best] - 1, 0)
+    return search.best.x[:, best], search.best.value[best], spent
 
 
 class Found(NamedTuple):
@@ -202,7 +190,8 @@ def search_block(
 
 def polish(objective: Objective, lanes: int, found: Found, count: Any, max_iter: Any) -> Search:
     """Exact Newton steps, which end on the Hessian that gives the standard errors."""
-    stop = Stop(jnp.where(found.final, 1e300, TOLERANCE), max_iter + 1)
+    anything = np.finfo(float).max  # A search that has made no evaluation has more than this left.
+    stop = Stop(jnp.where(found.final, anything, TOLERANCE), max_iter + 1)
     search = begin(objective, Exact, found.x, found.spent)
     active, steps = _active(found.data, found.fault, count)
     return run_queue(objective, Exact, search, active, found.data, steps, stop, lanes)

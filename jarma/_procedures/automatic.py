@@ -128,10 +128,8 @@ class AutoOrder:
                 outcomes.append(outcome)
                 tables.append(tried._replace(rows=tried.rows + chunk.start))
                 advance(chunk.stop)
-        plain, tried = (
-            Outcome(*map(np.concatenate, zip(*outcomes, strict=True))),
-            Candidates.join(tables),
-        )
+        plain = Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+        tried = Candidates.join(tables)
         outcome = power.in_data_units(
             plain, self.objective, panel, powers, boxcox, self.boxcox == "estimate", quiet
         )

@@ -89,9 +89,9 @@ class Workbench:
             )
             places = model.positions_in(self.model)
             start = jobs.start[members][..., places[: model.n_arma]]
-            panel, recipe = (
-                self.panel.select(jobs.rows[members]),
-                Recipe(Objective(model, most_free=most if most < model.n_arma else None), starts=0),
+            panel = self.panel.select(jobs.rows[members])
+            recipe = Recipe(
+                Objective(model, most_free=most if most < model.n_arma else None), starts=0
             )
             yield members, places, Task(panel, recipe, held[members][:, places], start, MAX_ITER)
 
@@ -109,21 +109,15 @@ class Workbench:
     def fit(self, jobs: Jobs, held: np.ndarray, workers: Workers) -> Solution:
         """Full fits, laid out as in the largest model."""
         count, size = held.shape
-        parameters, cov, dropped = (
-            np.zeros((count, size)),
-            np.zeros((count, size, size)),
-            np.zeros((count, size), bool),
-        )
+        parameters = np.zeros((count, size))
+        cov = np.zeros((count, size, size))
+        dropped = np.zeros((count, size), bool)
         loglik, counts = np.empty(count), np.empty((3, count), int)
         for members, places, task in self._tasks(jobs, held):
             found = task.fit(workers)
-            parameters[np.ix_(members, places)], dropped[np.ix_(members, places)] = (
-                found.parameters,
-                found.dropped,
-            )
+            parameters[np.ix_(members, places)] = found.parameters
+            dropped[np.ix_(members, places)] = found.dropped
             cov[np.ix_(members, places, places)] = found.cov
-            loglik[members], counts[:, members] = (
-                found.loglik,
-                (found.status, found.iterations, found.nobs),
-            )
+            loglik[members] = found.loglik
+            counts[:, members] = (found.status, found.iterations, found.nobs)
         return Solution(parameters, cov, loglik, counts[0], counts[1], counts[2], dropped)  # type: ignore[arg-type]

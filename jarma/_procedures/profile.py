@@ -54,10 +54,8 @@ class Profiler:
         """The fit's own log-likelihood, on the scale of `loglik`: before any Jacobian."""
         if self.panel.boxcox is None:
             return self.outcome.loglik
-        at, rows = (
-            self.objective.model.n_params - 1,
-            np.flatnonzero(is_converged(self.outcome.status)),
-        )
+        at = self.objective.model.n_params - 1
+        rows = np.flatnonzero(is_converged(self.outcome.status))
         peak = np.full(len(self.panel), np.nan)
         peak[rows] = self.loglik(rows, 0 * rows + at, self.outcome.parameters[rows, at])
         return peak
@@ -76,10 +74,8 @@ class Profiler:
 
     def scale(self) -> np.ndarray:
         """A standard error, or a stand-in where there is none."""
-        stderr, sigma2 = (
-            self.outcome.stderr,
-            self.outcome.parameters[:, self.objective.model.n_params - 1],
-        )
+        stderr = self.outcome.stderr
+        sigma2 = self.outcome.parameters[:, self.objective.model.n_params - 1]
         guess = np.where(
             np.arange(stderr.shape[1]) < self.objective.model.n_arma, 0.1, np.sqrt(sigma2)[:, None]
         )

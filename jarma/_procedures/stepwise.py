@@ -97,11 +97,9 @@ class Stepwise:
         best = order[np.unique(rows[order], return_index=True)[1]]
         best = best[score[best] < self.score[rows[best]]]
         improved = rows[best]
-        self.terms[improved], self.score[improved], self.arma[improved] = (
-            terms[best],
-            score[best],
-            arma[best],
-        )
+        self.terms[improved] = terms[best]
+        self.score[improved] = score[best]
+        self.arma[improved] = arma[best]
         return improved[np.isfinite(score[best])]
 
     def _evaluate(self, rows: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, Candidates]:

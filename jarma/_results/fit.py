@@ -40,10 +40,8 @@ class Fit:
 
     def __init__(self, record: Record, history: History) -> None:
         self._record, self._history = record, history
-        self._objective, self._mixed = (
-            record.procedure.objective,
-            isinstance(record.procedure, AutoOrder),
-        )
+        self._objective = record.procedure.objective
+        self._mixed = isinstance(record.procedure, AutoOrder)
 
     @cached_property
     def _outcome(self) -> Outcome:

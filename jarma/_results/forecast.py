@@ -85,10 +85,8 @@ def _quantiles(
     """Standard errors from the mean to each bound, as (series, 2 * level, horizon) or less."""
     from scipy import special
 
-    probabilities, objective = (
-        0.5 + np.concatenate([-levels, levels]) / 200,
-        history.fitted.objective,
-    )
+    probabilities = 0.5 + np.concatenate([-levels, levels]) / 200
+    objective = history.fitted.objective
     quantiles = normal = special.ndtri(probabilities)[None, :, None]
     if objective.noise != "normal" and len(levels):
         from jarma._results.noise_quantiles import sum_quantiles

@@ -47,19 +47,15 @@ def title(fit: "Fit") -> str:
 def _heading(fit: "Fit") -> str:
     objective, record = fit._objective, fit._record
     how = [f"by {_METHODS[objective.method]}"]
-    how += [f"{objective.noise} noise"] * (objective.noise != "normal") + [
-        "penalised"
-    ] * record.penalised
-    how += (
-        [f"order chosen by {record.search.criterion.upper().replace('CC', 'Cc')}"]
-        if record.search
-        else []
-    )
-    subject = (
-        f"{len(fit)} series"
-        if not record.labels.single
-        else record.labels.describe(0) * (record.labels.ids is not None)
-    )
+    if objective.noise != "normal":
+        how.append(f"{objective.noise} noise")
+    if record.penalised:
+        how.append("penalised")
+    if record.search:
+        how.append(f"order chosen by {record.search.criterion.upper().replace('CC', 'Cc')}")
+    subject = f"{len(fit)} series"
+    if record.labels.single:
+        subject = "" if record.labels.ids is None else record.labels.describe(0)
     covariance = _COVARIANCES[getattr(record.procedure, "covariance_used", "hessian")]
     line = ": ".join(filter(None, [subject, ", ".join([title(fit), *how])]))
     return f"{line}\nStandard errors: {covariance}"
@@ -92,10 +88,8 @@ def equation(model: Model, params: Params, regressors: list[str], transformed: b
     for times, lag in ((model.D, model.period), (model.d, 1)):
         if times:
             series = _apply(f"(1 - {_power_of_b(lag)}){f'^{times}' * (times > 1)}", series)
-    ar, ma = (
-        factor(-params.ar, 1) + factor(-params.sar, model.period),
-        factor(params.ma, 1) + factor(params.sma, model.period),
-    )
+    ar = factor(-params.ar, 1) + factor(-params.sar, model.period)
+    ma = factor(params.ma, 1) + factor(params.sma, model.period)
     if model.constant:
         series = f"{series}{_term(-params.mean, '')}"
         series = f"({series})" if ar else series

@@ -80,11 +80,9 @@ def variance_ratio(x: np.ndarray) -> np.ndarray:
     """The sum of squares of the last third over that of the first: two-sided F (Harvey, 1989)."""
     from scipy.special import fdtrc
 
-    n, squares, time = (
-        _counts(x)[:, None],
-        np.nan_to_num(_close_gaps(x)) ** 2,
-        np.arange(x.shape[1]),
-    )
+    n = _counts(x)[:, None]
+    squares = np.nan_to_num(_close_gaps(x)) ** 2
+    time = np.arange(x.shape[1])
     third = np.round(n / 3)
     ratio = (squares * (time >= n - third)).sum(1) / (squares * (time < third)).sum(1)
     ratio, third = np.where(third[:, 0] > 1, ratio, np.nan), third[:, 0]

@@ -68,10 +68,8 @@ def seasonal_strength(x: np.ndarray, period: int) -> np.ndarray:
     """
     seen = ~np.isnan(x)
     spans = np.where(seen, np.arange(1, x.shape[1] + 1), 0).max(1)
-    result, usable = (
-        np.full(len(x), np.nan),
-        np.flatnonzero((seen.sum(1) > 2 * period) & ~np.isinf(x).any(1)),
-    )
+    result = np.full(len(x), np.nan)
+    usable = np.flatnonzero((seen.sum(1) > 2 * period) & ~np.isinf(x).any(1))
     for rows in groups(spans[usable], usable):
         values = (x[rows, : spans[rows[0]]] - x[rows, :1]).T
         season = np.zeros_like(values)

@@ -50,11 +50,9 @@ def measure(library: str, job: Workload, limit: float = np.inf) -> Measurement |
     """None if the library fails on the workload, and infinite times if it runs past `limit`."""
     with tempfile.TemporaryDirectory() as folder, open(Path(folder, "errors"), "w") as errors:
         Path(folder, "job").write_bytes(pickle.dumps((library, job, min(limit / 3, 20))))
-        command, began, peak = (
-            [sys.executable, "-m", "bench.measure", folder],
-            time.perf_counter(),
-            0,
-        )
+        command = [sys.executable, "-m", "bench.measure", folder]
+        began = time.perf_counter()
+        peak = 0
         child = psutil.Popen(
             command,
             cwd=Path(__file__).parents[1],

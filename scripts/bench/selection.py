@@ -33,10 +33,8 @@ def accuracy() -> float:
     groups, began = {kind: competition("M3", kind) for kind in PERIODS}, time.perf_counter()
     scores = {kind: _scores(series, PERIODS[kind]) for kind, series in groups.items()}
     seconds = time.perf_counter() - began
-    groups["all"], scores["all"] = (
-        [s for group in groups.values() for s in group],
-        np.concatenate(list(scores.values())),
-    )
+    groups["all"] = [s for group in groups.values() for s in group]
+    scores["all"] = np.concatenate(list(scores.values()))
     rows = []
     for kind, series in groups.items():
         known = [j for j, s in enumerate(series) if s.sn in theirs]
