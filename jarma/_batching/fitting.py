@@ -71,8 +71,10 @@ def solve_panel(
 
     def work(block: Block, device: Any) -> None:
         found = jax.device_get(solve(*variant(block.shape[1], block.gaps), block, device))
-        blank = jax.tree.map(lambda x: np.empty((len(panel), *x.shape[1:]), x.dtype), found)
-        for whole, part in zip(collected.setdefault("result", blank), found, strict=True):
+        if not collected:
+            blank = jax.tree.map(lambda x: np.empty((len(panel), *x.shape[1:]), x.dtype), found)
+            collected.setdefault("result", blank)  # Atomic, should two threads get here.
+        for whole, part in zip(collected["result"], found, strict=True):
             whole[block.rows] = part[: len(block.rows)]
 
     # Where gaps cannot be served, the gap-free kernel reports them in the status.

@@ -87,7 +87,7 @@ class AutoOrder:
         stepwise = Stepwise(
             bench, least, most, self.criterion, int(self.boxcox == "estimate"), workers
         )
-        stepwise.search()
+        stepwise.search(last=(d + D == 0) | (model.period < 2))
 
         fallback = np.isposinf(stepwise.score)
         terms = np.where(fallback[:, None], least, stepwise.terms)

@@ -22,9 +22,12 @@ REASONS = (
 SMALLEST_ROOT = 1.01
 
 # Rows are p, q, P, Q and the constant.
-_FIRST = np.array([[0, 0, 0, 0, 1], [1, 0, 1, 0, 1], [0, 1, 0, 1, 1], [2, 2, 1, 1, 1]])
+_FIRST = np.array(
+    [[0, 0, 0, 0, 1], [1, 0, 1, 0, 1], [0, 1, 0, 1, 1], [2, 2, 1, 1, 1], [0, 0, 0, 0, 0]]
+)
 _AROUND = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
-_MOVES = np.array([(*m, 0, 0, 0) for m in _AROUND] + [(0, 0, *m, 0) for m in _AROUND])
+_TOGGLES = [(0, 0, 0, 0, -1), (0, 0, 0, 0, 1)]
+_MOVES = np.array([(*m, 0, 0, 0) for m in _AROUND] + [(0, 0, *m, 0) for m in _AROUND] + _TOGGLES)
 
 
 class Candidates(NamedTuple):
@@ -64,14 +67,15 @@ class Stepwise:
         self.tried: list[Candidates] = []
         self._seen = np.zeros(0, np.int64)
 
-    def search(self) -> None:
-        """Climb with the constant in, where one is allowed, and then try the winner without it.
+    def search(self, last: np.ndarray) -> None:
+        """Climb until no neighbour is better.
 
-        That way the order does not depend on the level of the data, and an AR term cannot stand
-        in for a drift.
+        The series marked in `last` keep their constant until the end, when the winner is tried
+        without it. That way the order does not depend on the level of the data, and an AR term
+        cannot stand in for a drift.
         """
         everyone, floor = np.arange(len(self.terms)), self.least.copy()
-        floor[:, 4] = self.most[:, 4]
+        floor[last, 4] = self.most[last, 4]
         rows = self._try(everyone, np.clip(_FIRST, floor[:, None], self.most[:, None]), floor)
         while len(rows):
             rows = self._try(rows, self.terms[rows, None] + _MOVES, floor)

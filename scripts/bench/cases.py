@@ -52,13 +52,13 @@ def run(arguments: Namespace) -> None:
             if found is None or found.warm == float("inf"):
                 cells.append("refuses" if found is None else f"over {arguments.limit:g} s")
                 continue
-            cells.append(f"{1e3 * found.warm / len(timed.series):.4g}")
+            cells.append(f"{1e3 * found.warm / len(timed.series):.5g}")
             fastest = min(fastest, found.warm / len(timed.series))
         each = ours.warm / len(job.series)
         rows.append(
             [
                 name,
-                f"{1e3 * each:.3g}",
+                f"{1e3 * each:.4g}",
                 *cells,
                 f"{fastest / each:.3g}x",
                 f"{ours.first - ours.warm:.1f}",

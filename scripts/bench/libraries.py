@@ -38,8 +38,6 @@ def jarma(job: Workload) -> Iterator[Fitter]:
     import jarma
 
     def fit() -> np.ndarray:
-        if job.order is None:
-            return jarma.auto(job.series, job.seasonal[3], progress=False).aicc
         found = jarma.fit(
             job.series, job.order, job.seasonal, exog=job.exog, progress=False, **job.options
         )
