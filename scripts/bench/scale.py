@@ -34,15 +34,19 @@ def _fit_file(path: Path) -> list[list[object]]:
     y, rows = np.load(path, mmap_mode="r"), []
     jarma.fit(y[:_DISTINCT], (1, 0, 1))
     before = _peak_bytes()
-    tenth = len(y) // 10
-    for parts in (np.split(y[: 4 * tenth], 4), [y]):  # Short runs are noisy, so four are averaged.
-        began, growth = time.perf_counter(), []
-        for part in parts:
-            converged = jarma.fit(part, (1, 0, 1)).converged.mean()
-            growth.append((_peak_bytes() - before) / part.nbytes)
-        seconds = (time.perf_counter() - began) / len(parts)
-        times = f"{seconds:.1f}", f"{1e6 * seconds / len(part):.0f}"
-        rows.append([f"{len(part):,}", *times, f"{growth[0]:.2f}", f"{converged:.3%}"])
+    for part in (y[: len(y) // 10], y):
+        began = time.perf_counter()
+        converged = jarma.fit(part, (1, 0, 1)).converged.mean()
+        seconds, growth = time.perf_counter() - began, (_peak_bytes() - before) / part.nbytes
+        rows.append(
+            [
+                f"{len(part):,}",
+                f"{seconds:.1f}",
+                f"{1e6 * seconds / len(part):.0f}",
+                f"{growth:.2f}",
+                f"{converged:.3%}",
+            ]
+        )
     signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(3, os.kill, (os.getpid(), signal.SIGINT)).start()
     began = time.perf_counter()
