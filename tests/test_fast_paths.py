@@ -24,6 +24,7 @@ from jarma._likelihood.model import Model
 from jarma._likelihood.quotient import quotient
 from jarma._likelihood.schur import schur_filter, stationary_gains
 from jarma._likelihood.series import Series
+from jarma.process.loops import repeat
 
 
 @pytest.mark.parametrize("size", [1, 2, 3, 7, 30])
@@ -206,6 +207,24 @@ def test_the_fast_evaluation_equals_the_plain_likelihood():
     value, slopes = jax.value_and_grad(jarma.loglik)(model.unpack(report.parameters), y)
     close([report.loglik, slopes.mean, slopes.sigma2], [value, 0, 0], atol=1e-10)
     close(-50 * gradient, [slopes.ar[0] / np.cosh(0.4) ** 2, 0, *slopes.ma], rtol=1e-10)
+
+
+def test_a_whole_loop_may_read_an_array_that_cannot_matter():
+    """XLA finds no use for `rows`, or for `ignored` and its tangent."""
+
+    def halve_and_add(x, ignored, table, rows, steps):
+        def run(x, ignored):
+            def body(t, total):
+                return jnp.concatenate([total / 2 + table[rows[t]], ignored])[:3]
+
+            return repeat(body, steps, x)
+
+        return jax.jvp(run, (x, ignored + 1), (x, ignored + 2))
+
+    inputs = np.full(3, 8.0), np.ones(2), np.ones((1, 3)), np.zeros(3, int), np.int64(3)
+    with kernels.float64():
+        found = kernels.Kernel(halve_and_add, hot=True)(jax.devices()[0], *inputs)
+    close(found, [[2.75] * 3, [1] * 3])
 
 
 def test_optimised_kernels_equal_unoptimised_ones(monkeypatch):

@@ -19,7 +19,7 @@ def whole_loops() -> Iterator[None]:
     """While tracing, ask XLA's CPU back end to compile each `repeat` as a single kernel.
 
     The compiler aborts if its own pass for this marks the same loop, so that pass must be
-    switched off, and if a loop is handed an array that cannot affect any result in use.
+    switched off.
     """
     token = _whole.set(True)
     try:
@@ -40,6 +40,19 @@ def repeat(body: Callable[[Any, Carry], Carry], steps: Any, start: Carry) -> Car
 
     if isinstance(steps, int) and steps == 1:
         return body(0, start)
-    if not _whole.get():
-        return loop(start)
-    return set_xla_metadata(jax.jit(loop)(start), xla_cpu_small_call="true", inlineable="false")
+    return _as_one_kernel(loop, start) if _whole.get() else loop(start)
+
+
+def _as_one_kernel(loop: Callable[[Carry], Carry], start: Carry) -> Carry:
+    """XLA aborts the process if such a kernel has an operand that it finds no use for.
+
+    So the kernel also returns all that the loop reads, and barriers keep JAX from pruning that.
+    """
+    traced = jax.jit(loop)
+    operands = jax.make_jaxpr(traced)(start).consts
+
+    def kernel(carry: Carry) -> Any:
+        return traced(carry), lax.optimization_barrier(operands)
+
+    found = set_xla_metadata(jax.jit(kernel)(start), xla_cpu_small_call="true", inlineable="false")
+    return lax.optimization_barrier(found)[0]
