@@ -64,4 +64,4 @@ def shortcut(objective: Objective, time: int) -> Objective:
 
 def left_in_doubt(status: np.ndarray, loglik: np.ndarray) -> np.ndarray:
     """Which of a shortcut's solutions the plain objective must find again."""
-    return ~(is_bad_data(status) | ((status == Status.CONVERGED) & np.isfinite(loglik)))
+    return ~(is_bad_data(status) | ((status == int(Status.CONVERGED)) & np.isfinite(loglik)))

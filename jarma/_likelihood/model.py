@@ -1,7 +1,8 @@
 """The structure of a model: everything about it that is fixed at compile time."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import accumulate
 from typing import Any
 
@@ -18,6 +19,12 @@ def _unpack(values: Any, name: str, letters: Sequence[str]) -> list[int]:
     if not hasattr(values, "__len__") or len(values) != len(letters):
         raise ValueError(f"{name} must be ({', '.join(letters)}), not {values!r}.")
     return [whole_number(v, f"{k} in {name}") for k, v in zip(letters, values, strict=True)]
+
+
+@lru_cache
+def _slices(*sizes: int) -> Mapping[str, slice]:
+    ends = accumulate(sizes)
+    return {k: slice(end - n, end) for k, n, end in zip(FIELDS, sizes, ends, strict=True)}
 
 
 @dataclass(frozen=True)
@@ -116,11 +123,9 @@ class Model:
     def differencing(self) -> np.ndarray:
         return differencing_polynomial(self.d, self.D, self.period)
 
-    def slices(self) -> dict[str, slice]:
+    def slices(self) -> Mapping[str, slice]:
         """Where each field of `Params` lies in the parameter vector."""
-        sizes = [*self.arma_sizes, int(self.constant), self.regressors, 1]
-        ends = accumulate(sizes)
-        return {k: slice(end - n, end) for k, n, end in zip(FIELDS, sizes, ends, strict=True)}
+        return _slices(*self.arma_sizes, int(self.constant), self.regressors, 1)
 
     def positions_in(self, larger: "Model") -> np.ndarray:
         """Where this model's parameters lie in the vector of a model that nests it."""

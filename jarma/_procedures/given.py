@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -93,7 +94,7 @@ class GivenOrder:
                 f"{' or '.join(map(repr, served))}, not {kind!r}."
             )
 
-    @property
+    @cached_property
     def objective(self) -> Objective:
         return options.make_objective(
             self.model, self.method, self.noise, self.presample, self.held, self.penalty

@@ -54,6 +54,8 @@ class Params:
 
 
 def _as_array(value: Any, name: str) -> Any:
+    if type(value) is np.ndarray and value.ndim and value.dtype == np.float64:
+        return value
     # Plain numbers stay in NumPy: JAX would round them if its x64 flag were off.
     if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value)):
         value = jnp.asarray(value)
