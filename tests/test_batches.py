@@ -41,7 +41,8 @@ def test_selection(ragged):
 
 
 def test_new_sizes_in_a_bucket_compile_nothing(ragged):
-    jarma.fit(HURON, ARMA11).forecast(3)
+    for y in (HURON, [HURON]):
+        jarma.fit(y, ARMA11).forecast(3)
     known, events = set(kernels._compiled), []
 
     def listen(event, *args, **kwargs):

@@ -249,7 +249,8 @@ def test_a_list_of_series_keeps_its_dates(index):
     whole = pd.Series(HURON[:44], index)
     y = whole[:40].drop(index[[5, 6]])
     fit, alone = jarma.fit([y, y], (1, 0, 0)), jarma.fit(y, (1, 0, 0))
-    close(fit.update([whole[42:], []]).loglik, [alone.update(whole[42:]).loglik, alone.loglik])
+    expected = [alone.update(whole[42:]).loglik, alone.loglik]
+    close(fit.update([whole[42:], []]).loglik, expected, rtol=1e-12)
     with pytest.raises(ValueError, match="already in the fit"):
         fit.update([whole, whole])
 

@@ -124,7 +124,7 @@ def test_bad_series_do_not_harm_their_batch():
     with pytest.warns(FitWarning) as caught:
         fit = jarma.fit([*(y for y, _ in BAD.values()), [], HURON], ARMA11)
     assert len(caught) == 1 and fit.status.tolist() == [*BAD, Status.NO_DATA, Status.CONVERGED]
-    alone, ahead = jarma.fit(HURON, ARMA11), fit.forecast(2)
+    alone, ahead = jarma.fit([HURON], ARMA11)[0], fit.forecast(2)
     close(flat(fit[4].params), flat(alone.params))
     close(ahead.mean[4], alone.forecast(2).mean)
     assert np.isnan(ahead.mean[:4]).all() and np.isnan(fit.residuals[2]).all()

@@ -1,10 +1,12 @@
 """`jarma.fit`."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from jarma._batching.panel import for_each
 from jarma._batching.schedule import Workers
 from jarma._data.read import read
 from jarma._estimation import options
@@ -82,11 +84,12 @@ def fit(
     >>> jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
     <Fit ARIMA(1,0,1) with mean: loglik -103.25, CONVERGED>
     """
-    Model.from_orders(order, seasonal_order, constant)  # Refuse a bad order before reading data.
+    model = Model.from_orders(order, seasonal_order, constant)  # Before the slow reading of data.
     if is_traced((fixed, start)):
         raise TypeError("jarma.fit cannot run under jit, vmap or grad. Use jarma.mle.")
     panel, labels = read(y, exog, id_col, time_col, value_col, freq)
-    model = Model.from_orders(order, seasonal_order, constant, panel.exog.shape[1])
+    if regressors := panel.exog.shape[1]:
+        model = replace(model, regressors=regressors)
     names = options.parameter_names(model, noise, labels.regressors)
     if isinstance(fixed, Mapping):
         fixed = {name: labels.by_id(value, f"fixed[{name!r}]") for name, value in fixed.items()}
@@ -96,7 +99,7 @@ def fit(
         starts, start if isinstance(start, str) else None, max_iter, m, long_order, penalty,
         optimizer,
     )  # fmt: skip
-    held = np.broadcast_to(np.nan, (len(panel), len(names)))
+    held = for_each(len(panel), [np.nan] * len(names))
     if values:
         held = np.stack(
             [
@@ -113,9 +116,8 @@ def fit(
             [_by_series(x, len(panel), x.shape[-1:], "start") for x in parts], 1
         )[:, None]
     workers = Workers.of(devices, progress)
-    record = Record(
-        procedure, procedure.run(panel, held, workers, given), labels, penalised=penalty is not None
-    )
+    outcome = procedure.run(panel, held, replace(workers, lone=labels.single), given)
+    record = Record(procedure, outcome, labels, penalised=penalty is not None)
     record.announce(panel)
     return assemble(record, [panel], workers)
 

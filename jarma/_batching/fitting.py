@@ -11,7 +11,7 @@ import numpy as np
 from jarma._batching.kernels import Kernel
 from jarma._batching.panel import Panel
 from jarma._batching.schedule import Block, Workers, padded, plan, run
-from jarma._batching.tiling import Tiling, tiling
+from jarma._batching.tiling import LONE, Tiling, tiling
 from jarma._estimation.candidates import Table
 from jarma._estimation.direct import Direct, direct_block
 from jarma._estimation.intake import Problem
@@ -58,7 +58,7 @@ def solve_panel(
         def variant(time: int, gaps: bool) -> tuple[Objective, Tiling]:
             chosen = replace(objective, gaps=gaps)
             chosen = shortcut(chosen, time) if shortcuts else chosen
-            return chosen, tiling(chosen, time, workers.platform)
+            return chosen, LONE if workers.lone else tiling(chosen, time, workers.platform)
 
         def work(block: Block, device: Any) -> None:
             chosen, sizes = variant(block.shape[1], block.gaps)

@@ -16,6 +16,7 @@ import numpy as np
 from jarma._batching.kernels import float64
 
 _SHORTEST = 256
+_BUCKETS = np.r_[1, 2, 4 ** np.arange(1, 20)]
 _LEAST_SHARE = 32
 _LITTLE = 1024
 _PROGRESS_DELAY = 2.0
@@ -27,6 +28,8 @@ class Workers:
 
     devices: tuple[Any, ...]
     progress: bool | None = None
+    lone: bool = False
+    """Whether to estimate with the kernels for a series on its own, and not a batch's."""
 
     @classmethod
     def of(cls, devices: Any = None, progress: bool | None = None) -> "Workers":
@@ -60,7 +63,7 @@ class Block(NamedTuple):
 
 def capacity(lengths: np.ndarray, shortest: int = _SHORTEST) -> np.ndarray:
     """The bucket of each length: `shortest` times 1, 2, 4, 16, 64, ..."""
-    buckets = shortest * np.r_[1, 2, 4 ** np.arange(1, 20)]
+    buckets = shortest * _BUCKETS
     return buckets[np.searchsorted(buckets, lengths)]
 
 
@@ -86,8 +89,11 @@ def plan(
     shortest: int = _SHORTEST,
 ) -> list[Block]:
     """Blocks of similar lengths, longest first. `size(capacity, gaps)` is their series axis."""
-    order = np.argsort(-spans, kind="stable")
     buckets, blocks = capacity(spans, shortest), []
+    if len(rows) == 1:
+        time, gapped = int(buckets[0]), bool(gaps[0])
+        return [Block(rows, (size(time, gapped), time), gapped)]
+    order = np.argsort(-spans, kind="stable")
     for members in groups(-(2 * buckets + gaps)[order], order):
         time, gapped = int(buckets[members[0]]), bool(gaps[members[0]])
         series = size(time, gapped)
@@ -102,6 +108,8 @@ def plan(
 
 def padded(x: np.ndarray, size: int, fill: float = 0.0) -> np.ndarray:
     """Extend the first axis to `size`."""
+    if len(x) == size:
+        return x
     return np.concatenate([x, np.full((size - len(x), *x.shape[1:]), fill, x.dtype)])
 
 

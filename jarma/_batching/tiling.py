@@ -13,8 +13,12 @@ class Tiling(NamedTuple):
     exact_lanes: int
 
 
+LONE = Tiling(1, 1, 1)
+"""For a series on its own: with no queue and no idle lanes, it compiles and runs faster."""
+
+
 def tiling(objective: Objective, time: int, platform: str) -> Tiling:
-    """Sizes for one model and length bucket. They never depend on the size of the batch.
+    """Sizes for a batch of one model and length bucket, however many series it has.
 
     On a CPU the lanes' state should stay in cache; a large state vectorises along its own
     axis, so one lane is enough. An accelerator wants as many lanes as its memory holds.
@@ -27,14 +31,14 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     if platform != "cpu":
         series = power_of_two(min(2**26 / data, 2**27 / (state * directions)), 16384)
         return Tiling(series, power_of_two(min(2**27 / data, 2**27 / state), 32768), series)
-    if not objective.runs_filter:  # Short series come in panels, and long ones mostly alone.
-        return Tiling(64, 8, 4) if time <= 512 else Tiling(1, 1, 1)
-    most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a lone fit.
+    if not objective.runs_filter:
+        return Tiling(64, 8, 4) if time <= 4096 else LONE
+    most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
     series = min(power_of_two(min(2**20 / data, 2**27 / (state * time)), 512), most)
     moving = state * (1 + (objective.most_free or objective.size)) / directions
     exact = 16 if state * directions <= 100 else 8 if state * directions <= 8000 else 1
     if series <= 4:
         return Tiling(series, 1, 1)
     if 300 < moving <= 2000 and objective.most_free is None and not objective.gaps:
-        return Tiling(min(series, 128), 8, min(exact, 4))  # As fast in a batch, and faster alone.
+        return Tiling(min(series, 128), 8, min(exact, 4))  # Faster in a small batch, and no slower.
     return Tiling(series, 32 if moving <= 500 else 16 if moving <= 2000 else 1, min(exact, series))

@@ -1,5 +1,6 @@
 """Many searches on a few lanes: a finished search hands its lane to the next in line."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -97,6 +98,24 @@ def _line_up(wanted: Array, effort: Array | None) -> Int[Array, " search"]:
     return lax.sort(keys, is_stable=False) & 0xFFFFFFFF
 
 
+def _in_turn(
+    advance: Callable[[Search], Search],
+    running: Callable[[Search], Array],
+    searches: Search,
+    wanted: Array,
+) -> Search:
+    """The queue for one series and one lane, which needs no line and no exchange of data."""
+
+    def finish(turn: tuple[Array, Array]) -> Array:
+        return lax.while_loop(
+            lambda packed: turn[1] & running(_unpack(packed, searches))[0],
+            lambda packed: _pack(advance(_unpack(packed, searches))),
+            turn[0][:, None],
+        )[:, 0]
+
+    return _unpack(lax.map(finish, (_pack(searches).T, wanted)).T, searches)
+
+
 def run_queue(
     objective: Objective,
     curvature: Curvature,
@@ -115,6 +134,14 @@ def run_queue(
     """
     total = len(wanted)
     each = total // len(data.nobs)
+    if lanes == len(data.nobs) == 1:
+        tile = to_lanes(data, jnp.arange(1))
+        return _in_turn(
+            lambda search: iterate(objective, curvature, search, tile, steps),
+            lambda search: running(search, tile.nobs),
+            searches,
+            wanted,
+        )
     if total <= lanes:
         tile = to_lanes(data, jnp.arange(total) // each)
         return descend(objective, curvature, searches, tile, steps, running, wanted)

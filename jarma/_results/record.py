@@ -77,6 +77,7 @@ class Record(NamedTuple):
         status = self.outcome.status
         again = np.flatnonzero((status == Status.FALLBACK) | (status >= Status.DEGENERATE))
         if self.search is None or self.candidates is None or not len(again):
+            workers = replace(workers, lone=self.labels.single)
             return self._replace(outcome=self.repeatable().refit(panel, self.outcome, workers))
         chosen, tried = self.search.select(panel.select(again), workers)
         if self.labels.single:
@@ -93,6 +94,8 @@ class Record(NamedTuple):
     def announce(self, panel: Panel) -> None:
         """Raise for a lone series whose data cannot be fitted; warn once about anything else."""
         status, labels = self.outcome.status, self.labels
+        if not status.any() and not self.outcome.dropped.any():
+            return
         if labels.single and status[0] > Status.NO_SOLUTION:
             raise ValueError(f"Cannot fit {labels.describe(0)}: {self._cause(panel, 0)}.")
         problems = []

@@ -37,12 +37,12 @@ def _n_arma(job: Workload) -> int:
 def jarma(job: Workload) -> Iterator[Fitter]:
     import jarma
 
+    y = job.series[0] if len(job.series) == 1 else job.series
+
     def fit() -> np.ndarray:
-        found = jarma.fit(
-            job.series, job.order, job.seasonal, exog=job.exog, progress=False, **job.options
-        )
+        found = jarma.fit(y, job.order, job.seasonal, exog=job.exog, progress=False, **job.options)
         p, _ = found.params, found.stderr
-        return np.column_stack([p.ar, p.ma, p.sar, p.sma, p.mean])
+        return np.atleast_2d(np.concatenate([p.ar, p.ma, p.sar, p.sma, p.mean[..., None]], -1))
 
     yield fit
 
