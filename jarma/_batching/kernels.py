@@ -14,7 +14,7 @@ from jarma._batching import disk
 from jarma.process.loops import whole_loops
 
 _MOST_KEPT = 96  # Each holds hundreds of memory mappings, of which a process may have only so many.
-_OLD_XLA = jax.__version_info__ < (0, 11)
+OLD_XLA = jax.__version_info__ < (0, 11)
 
 _SKIPPED_PASSES = (
     "cpu-parallel-task-assigner",
@@ -64,7 +64,7 @@ def _options(platform: str, hinted: bool) -> dict[str, Any]:
         "xla_cpu_prefer_vector_width": 512,
         "xla_cpu_parallel_codegen_split_count": 2,  # Kernels already compile side by side.
     }
-    if _OLD_XLA:
+    if OLD_XLA:
         options["xla_cpu_use_fusion_emitters"] = False
     skipped = _SKIPPED_PASSES + (("small-while-loop-hoisting",) if hinted else ())
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
@@ -118,7 +118,7 @@ class Kernel:
         specs = structure.unflatten(
             [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
         )
-        hinted = self.hot and _OLD_XLA and device.platform == "cpu"
+        hinted = self.hot and OLD_XLA and device.platform == "cpu"
         with float64(), _no_collection(), whole_loops() if hinted else nullcontext():
             lowered = jax.jit(partial(self.function, *self.static)).lower(*specs)
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from jarma._batching.kernels import OLD_XLA
 from jarma._batching.schedule import power_of_two
 from jarma._estimation.objective import Objective
 
@@ -36,7 +37,8 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
     series = min(power_of_two(min(2**20 / data, 2**27 / (state * time)), 512), most)
     moving = state * (1 + (objective.most_free or objective.size)) / directions
-    exact = 16 if state * directions <= 100 else 8 if state * directions <= 8000 else 1
+    # Later versions of XLA vectorise one lane's Hessian well, and then no lane waits for another.
+    exact = 16 if state * directions <= 100 else 8 if OLD_XLA and state * directions <= 8000 else 1
     if series <= 4:
         return Tiling(series, 1, 1)
     if 300 < moving <= 2000 and objective.most_free is None and not objective.gaps:
