@@ -132,7 +132,7 @@ def test_gaps_regressors_and_box_cox():
 
 def test_an_estimated_power():
     fit = jarma.auto(np.exp(AIR), 12, boxcox="estimate")
-    close(fit.boxcox, jarma.fit(np.exp(AIR), *AIRLINE, boxcox="estimate").boxcox, atol=1e-5)
+    close(fit.boxcox, jarma.fit([np.exp(AIR)], *AIRLINE, boxcox="estimate")[0].boxcox, atol=1e-5)
     close(fit.to_frame("candidates").query("chosen").aicc, fit.aicc, atol=1e-6)
 
 

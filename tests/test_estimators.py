@@ -49,7 +49,7 @@ def test_brockwell_and_davis_dow_jones_and_overshorts():
     close([table.theta[-1], table.stderr[-1]], [found.params.ma, found.stderr.ma], rtol=1e-10)
     close(table.theta[0], [0.4219, np.nan], atol=1e-4)
     y = np.array(BOOK["overshorts"], float)
-    close(jarma.fit(np.r_[0, np.cumsum(y - y.mean())], (0, 1, 1)).params.ma, -0.818, atol=1e-3)
+    close(jarma.fit([np.r_[0, np.cumsum(y - y.mean())]], (0, 1, 1)).params.ma, -0.818, atol=1e-3)
 
 
 def test_yule_walker_s_covariance_and_likelihood():

@@ -228,11 +228,12 @@ def test_a_whole_loop_may_read_an_array_that_cannot_matter():
 
 
 def test_optimised_kernels_equal_unoptimised_ones(monkeypatch):
-    plain = jarma.fit(AIR, *AIRLINE)
+    batch = [AIR[j:] for j in range(40)]  # More than there are lanes.
+    plain = jarma.fit(batch, *AIRLINE)
     monkeypatch.setattr(kernels, "_compiled", {})
     jax.config.update("jax_disable_most_optimizations", False)
     try:
-        optimised = jarma.fit(AIR, *AIRLINE)
+        optimised = jarma.fit(batch, *AIRLINE)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
     close(flat((optimised.params, optimised.cov)), flat((plain.params, plain.cov)), rtol=1e-8)

@@ -215,7 +215,7 @@ def test_regressor_columns_are_matched_by_name_id_and_date():
             fit.forecast(horizon, future)
     dated = pd.DataFrame(x[0], MONTHS, list("uvw"))
     one = jarma.fit(WIDE["a"], ARMA11, exog=dated[::-1])
-    close(one.forecast(4, dated[40:]).mean, expected[0])
+    close(one.forecast(4, dated[40:]).mean, expected[0], rtol=1e-10)
 
 
 def test_html_is_escaped():
@@ -266,7 +266,7 @@ def test_regressors_follow_their_rows_whatever_the_order():
         (y.reset_index(drop=True).iloc[shuffled], table.reset_index(drop=True)),
         ([y[:40]], [table[::-1]]),
     ]:
-        close(jarma.fit(values, ARMA11, exog=exog).loglik, expected.loglik)
+        close(jarma.fit(values, ARMA11, exog=exog).loglik, expected.loglik, rtol=1e-12)
     updated = jarma.fit(y[:40], ARMA11, exog=x[:40]).update(y[:40:-1], x[:40:-1])
     close(updated.loglik, expected.update([np.nan, *y[41:]], x[40:]).loglik)
 

@@ -62,7 +62,7 @@ def test_a_missing_standard_error_is_explained():
 
 def test_an_iteration_limit():
     with pytest.warns(FitWarning, match="iteration limit"):
-        fits = [jarma.fit(HURON, (2, 0, 2), max_iter=limit) for limit in (0, 2)]
+        fits = [jarma.fit([HURON], (2, 0, 2), max_iter=limit)[0] for limit in (0, 2)]
     assert fits[1].status == Status.MAX_ITER and not fits[1].converged and fits[1].iterations == 2
     assert fits[1].loglik > fits[0].loglik
     close(fits[1].loglik, dense.loglik(fits[1].params, HURON), rtol=1e-10)

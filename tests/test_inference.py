@@ -110,7 +110,7 @@ def test_likelihood_ratios():
     for pair, message in [
         ((large, small), "nested"),
         ((jarma.fit(HURON + 1, (1, 0, 0)), large), "same data"),
-        ((jarma.fit(HURON, (0, 1, 1)), large), "differencing"),
+        ((jarma.fit(HURON, (0, 1, 0)), large), "differencing"),
     ]:
         with pytest.raises(ValueError, match=message):
             jarma.stats.likelihood_ratio(*pair)
