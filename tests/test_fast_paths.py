@@ -227,13 +227,13 @@ def test_a_whole_loop_may_read_an_array_that_cannot_matter():
     close(found, [[2.75] * 3, [1] * 3])
 
 
-def test_optimised_kernels_equal_unoptimised_ones(monkeypatch):
-    batch = [AIR[j:] for j in range(40)]  # More than there are lanes.
-    plain = jarma.fit(batch, *AIRLINE)
+@pytest.mark.parametrize("y", [AIR, [AIR[j:] for j in range(40)]], ids=["lone", "queued"])
+def test_optimised_kernels_equal_unoptimised_ones(monkeypatch, y):
+    plain = jarma.fit(y, *AIRLINE)
     monkeypatch.setattr(kernels, "_compiled", {})
     jax.config.update("jax_disable_most_optimizations", False)
     try:
-        optimised = jarma.fit(batch, *AIRLINE)
+        optimised = jarma.fit(y, *AIRLINE)
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
     close(flat((optimised.params, optimised.cov)), flat((plain.params, plain.cov)), rtol=1e-8)

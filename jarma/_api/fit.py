@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jarma._batching.panel import for_each
 from jarma._batching.schedule import Workers
 from jarma._data.read import read
 from jarma._estimation import options
@@ -99,7 +98,7 @@ def fit(
         starts, start if isinstance(start, str) else None, max_iter, m, long_order, penalty,
         optimizer,
     )  # fmt: skip
-    held = for_each(len(panel), [np.nan] * len(names))
+    held = np.broadcast_to(np.nan, (len(panel), len(names)))
     if values:
         held = np.stack(
             [

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -24,12 +24,6 @@ def runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     """starts[0] + (0..lengths[0]-1), then the same for the next, and so on."""
     ends = np.cumsum(lengths)
     return np.repeat(starts - ends + lengths, lengths) + np.arange(lengths.sum())
-
-
-def for_each(count: int, value: Any) -> np.ndarray:
-    """`count` read-only rows that share one value, like `np.broadcast_to` but cheaper."""
-    row = np.array(value)
-    return np.ndarray((count, *row.shape), row.dtype, row.tobytes(), strides=(0, *row.strides))
 
 
 def _all_missing(shape: tuple[int, int]) -> np.ndarray:
@@ -69,7 +63,7 @@ class Panel:
 
     def chunks(self, size: int = 1 << 20) -> Iterator[slice]:
         """Runs of series that hold about `size` values each."""
-        cuts = np.flatnonzero(np.diff(self.offsets // size)) + 1 if len(self.values) > size else ()
+        cuts = np.flatnonzero(np.diff(self.offsets // size)) + 1
         return map(slice, [0, *cuts], [*cuts, len(self)])
 
     @cached_property
@@ -104,7 +98,7 @@ class Panel:
         width = count.max(initial=0)
         at = self.offsets[rows] + first
         if width and not exog.size and (count == width).all() and (first >= 0).all():
-            y[: len(rows), :width] = self._stretches(at, width)
+            y[: len(rows), :width] = sliding_window_view(self.values, width)[at]  # Whole rows.
         elif width and len(self.values):
             time = np.arange(width)
             inside = (time < count[:, None]) & (time >= -first[:, None])
@@ -117,11 +111,6 @@ class Panel:
         if self.boxcox is not None:
             y[: len(rows), :width] = self.boxcox.take((rows, None)).apply(y[: len(rows), :width])
         return y, exog
-
-    def _stretches(self, at: np.ndarray, width: int) -> np.ndarray:
-        if len(at) == 1:
-            return self.values[at[0] : at[0] + width]
-        return sliding_window_view(self.values, width)[at]
 
     def aligned(self, rows: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """The observed stretch of each row, starting at time zero."""

@@ -89,11 +89,8 @@ def plan(
     shortest: int = _SHORTEST,
 ) -> list[Block]:
     """Blocks of similar lengths, longest first. `size(capacity, gaps)` is their series axis."""
-    buckets, blocks = capacity(spans, shortest), []
-    if len(rows) == 1:
-        time, gapped = int(buckets[0]), bool(gaps[0])
-        return [Block(rows, (size(time, gapped), time), gapped)]
     order = np.argsort(-spans, kind="stable")
+    buckets, blocks = capacity(spans, shortest), []
     for members in groups(-(2 * buckets + gaps)[order], order):
         time, gapped = int(buckets[members[0]]), bool(gaps[members[0]])
         series = size(time, gapped)

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jarma._batching.panel import for_each
 from jarma._data.stamps import Clock
 
 FIRST_WEEKDAY, LAST_WEEKDAY = -1, -2
@@ -34,7 +33,7 @@ class Calendar:
     @classmethod
     def counting(cls, count: int) -> "Calendar":
         """0, 1, 2, ... for every series."""
-        zeros = for_each(count, np.int64(0))
+        zeros = np.broadcast_to(np.int64(0), count)
         return cls(Clock(), "tick", 1, zeros, zeros)
 
     def take(self, rows: np.ndarray) -> "Calendar":

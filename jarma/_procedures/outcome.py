@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jarma._batching.filtering import Fitted
-from jarma._batching.panel import for_each
 from jarma._estimation.boxcox import BoxCox
 from jarma._estimation.objective import Objective
 from jarma._estimation.solution import Solution
@@ -40,9 +39,19 @@ class Outcome(NamedTuple):
     def of(cls, solution: Solution, held: np.ndarray, model: Model) -> "Outcome":
         """The outcome of one model on untransformed data."""
         count = len(held)
-        orders, none = for_each(count, np.array(model.orders, np.int8)), for_each(count, np.nan)
-        untransformed = none, for_each(count, 1.0), none, for_each(count, False)
-        return cls._make((*solution, held, orders, *untransformed))
+        orders = np.broadcast_to(np.array(model.orders, np.int8), (count, 6))
+        none = np.broadcast_to(np.nan, count)
+        return cls._make(
+            (
+                *solution,
+                held,
+                orders,
+                none,
+                np.broadcast_to(1.0, count),
+                none,
+                np.broadcast_to(False, count),
+            )
+        )
 
     def take(self, rows: np.ndarray) -> "Outcome":
         return Outcome(*(field[rows] for field in self))

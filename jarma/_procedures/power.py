@@ -7,7 +7,7 @@ import numpy as np
 
 from jarma._batching.filtering import innovations
 from jarma._batching.fitting import Task
-from jarma._batching.panel import Panel, for_each
+from jarma._batching.panel import Panel
 from jarma._batching.schedule import Workers
 from jarma._estimation.boxcox import LIMIT, BoxCox, PowerObjective
 from jarma._estimation.objective import Objective
@@ -41,7 +41,7 @@ def not_positive(panel: Panel) -> np.ndarray:
 def given_powers(count: int, power: float | None) -> Powers:
     """The same power for every series."""
     value, stderr = (np.nan, np.nan) if power is None else (power, 0.0)
-    return Powers(*(for_each(count, x) for x in (value, stderr, 0)))
+    return Powers(*(np.broadcast_to(x, count) for x in (value, stderr, 0)))
 
 
 def estimate_powers(
@@ -62,7 +62,7 @@ def estimate_powers(
 def about_pivots(panel: Panel, power: np.ndarray, absorbed: bool) -> BoxCox:
     """Move the pivot from 1 for the series that need it, if the model absorbs a shift."""
     if np.isnan(power).all() or not absorbed:
-        return BoxCox(power, for_each(len(panel), 1.0))
+        return BoxCox(power, np.broadcast_to(1.0, len(panel)))
     largest = panel.each(np.fmax, panel.values, 1.0)
     largest = np.where((largest > 0) & np.isfinite(largest), largest, 1)
     return BoxCox(power, np.where(power * np.log(largest) < np.log(1e-3), largest, 1))

@@ -94,8 +94,6 @@ class Record(NamedTuple):
     def announce(self, panel: Panel) -> None:
         """Raise for a lone series whose data cannot be fitted; warn once about anything else."""
         status, labels = self.outcome.status, self.labels
-        if not status.any() and not self.outcome.dropped.any():
-            return
         if labels.single and status[0] > Status.NO_SOLUTION:
             raise ValueError(f"Cannot fit {labels.describe(0)}: {self._cause(panel, 0)}.")
         problems = []
