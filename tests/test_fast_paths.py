@@ -171,10 +171,11 @@ def test_a_search_ends_at_the_same_point_on_any_number_of_lanes():
     data, wanted = jax.jit(jax.vmap(prepare))(y)[0], np.arange(100) % 7 > 0
     search = begin(objective, Secant, jnp.tile(jnp.array([-0.8, 0.5]), (1, 50)))
     running = partial(is_running, tolerance=1e-6, evaluations=50)
+    effort = np.random.default_rng(0).permutation(100)
 
     @partial(jax.jit, static_argnums=2)
     def ends(search, data, lanes):
-        done = run_queue(objective, Secant, search, wanted, data, 32, running, lanes)
+        done = run_queue(objective, Secant, search, wanted, data, 32, running, lanes, effort)
         return done.best.x[0], done.evaluations
 
     x, evaluations = ends(search, data, 100)

@@ -91,9 +91,9 @@ def _rank(flags: Bool[Array, " lanes"]) -> Array:
     return (np.tri(len(flags), k=-1, dtype=bool) & flags).sum(1)
 
 
-def _line_up(wanted: Array, effort: Array | None) -> Int[Array, " search"]:
+def _line_up(wanted: Array, effort: Array) -> Int[Array, " search"]:
     # One sort of plain integers is far cheaper than an argsort.
-    rank = 0 if effort is None else jnp.clip(effort, 0, 1 << 20).astype(int)
+    rank = jnp.clip(effort, 0, 1 << 20).astype(int)
     keys = jnp.where(wanted, -rank, 1) << 32 | np.arange(len(wanted))
     return lax.sort(keys, is_stable=False) & 0xFFFFFFFF
 
@@ -125,7 +125,7 @@ def run_queue(
     steps: Any,
     running: Running,
     lanes: int,
-    effort: Float[Array, " search"] | None = None,
+    effort: Float[Array, " search"],
 ) -> Search:
     """Finish the wanted searches. Those of one series are adjacent; `data` has a row a series.
 

@@ -134,7 +134,8 @@ def polish(
     running = partial(is_running, tolerance=tolerance, evaluations=limits.max_iter + 1)
     search = begin(objective, Exact, found.x, found.spent)
     active, steps = _active(examined, limits.count)
-    return run_queue(objective, Exact, search, active, examined.data, steps, running, lanes)
+    effort = found.spent  # A long search on gradients is on a ridge, and will be long here too.
+    return run_queue(objective, Exact, search, active, examined.data, steps, running, lanes, effort)
 
 
 def finish_block(
