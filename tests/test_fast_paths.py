@@ -152,6 +152,12 @@ def test_a_very_long_series_ends_at_the_maximum_of_the_plain_likelihood():
     close([*fit.stderr.ar, *fit.stderr.ma], textbook, rtol=0.02)
 
 
+def test_a_very_long_series_keeps_the_maximum_that_fits_a_narrow_notch():
+    ar, ma = -np.convolve([1, 0.991], [1, -0.5])[1:], np.convolve([1, 0.995], [1, 0.3])[1:]
+    y = arma(3, 70_000, ar, ma)
+    assert jarma.fit(y, (2, 0, 2)).loglik > jarma.loglik(jarma.Params(ar=ar, ma=ma), y)
+
+
 def test_the_start_from_autocovariances_is_near_the_regression():
     model = Model(2, 0, 1, 0, 0, 1, 4)
     x = jnp.asarray(arma(0, 20_000, [0.9, -0.4], np.convolve([1, 0.4], [1, 0, 0, 0, -0.5])[1:]))

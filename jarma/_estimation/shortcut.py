@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from jarma._estimation.coordinates import Chart, Coordinates
 from jarma._estimation.objective import Data, Objective, Report
+from jarma._estimation.starts import has_one_maximum
 from jarma._estimation.status import Status, is_bad_data
 from jarma._likelihood.lagged import lag_products, lagged_sums
 from jarma._likelihood.series import Series
@@ -32,9 +33,11 @@ class LaggedObjective(Objective):
 
     @property
     def coordinates(self) -> Coordinates:
-        """Near a unit root the plain objective takes over, so the cheapest chart will do."""
-        charts = super().coordinates.charts
-        return Coordinates(self.model, tuple(_CHEAPER.get(chart, chart) for chart in charts))
+        """The cheapest chart if there is one maximum. With several, the chart decides which."""
+        plain = super().coordinates
+        if not has_one_maximum(self.model):
+            return plain
+        return Coordinates(self.model, tuple(_CHEAPER.get(chart, chart) for chart in plain.charts))
 
     def prepare(self, y: Array, exog: Array, held: Array) -> tuple[Data, Float[Array, " time"]]:
         data, residual = super().prepare(y, exog, held)

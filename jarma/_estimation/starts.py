@@ -16,10 +16,15 @@ _ENOUGH = 1 << 16
 MOST_STARTS = 64
 
 
+def has_one_maximum(model: Model) -> bool:
+    """True of an autoregression with one factor, which is close to a linear regression."""
+    return not (model.q or model.Q or (model.p and model.P))
+
+
 def default_starts(model: Model) -> int:
     """The most local searches that the default policy makes."""
-    if not (model.q or model.Q or (model.p and model.P)):
-        return 1  # An autoregression is close to a linear regression, with one maximum.
+    if has_one_maximum(model):
+        return 1
     mixed = (model.p and model.q) or (model.P and model.Q)
     return 3 if not mixed else 6 if model.n_arma == 2 else 8
 
