@@ -25,9 +25,10 @@ _directory: Path | None = None
 def enable_cache(directory: str | os.PathLike[str] | None = None) -> Path:
     """Keep the kernels that `fit` and `auto` compile on disk, and reuse them in later processes.
 
-    The default `directory` is `jarma` in the user's cache folder; it is returned. The files are
-    executable code, so a directory that another user could write to is refused. They can be
-    deleted at any time.
+    Call it before the first fit: kernels that are already compiled are not stored. The default
+    `directory` is `jarma` in the user's cache folder; it is returned. The files are executable
+    code, so a directory that another user could write to is refused. They can be deleted at any
+    time.
     """
     global _directory
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
