@@ -1,4 +1,4 @@
-"""Starting values for one series: Hannan-Rissanen, then the best of a screened table."""
+"""Starting values for one series: Hannan-Rissanen or Burg, then the best of a screened table."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,13 +7,19 @@ from jaxtyping import Array, Bool, Float
 
 from jarma._estimation import sample
 from jarma._estimation.candidates import CELL, Table, candidate_table, table_lags
+from jarma._estimation.preliminary import burg
 from jarma._likelihood.model import Model
 
 _REDUNDANT = 0.15
-"""A screened start whose coefficients are this close to the Hannan-Rissanen ones adds nothing."""
+"""A screened start whose coefficients are this close to those of the first adds nothing."""
 _ENOUGH = 1 << 16
 """Values that starts are computed from."""
 MOST_STARTS = 64
+
+
+def is_autoregression(model: Model) -> bool:
+    """Whether the first start is Burg's, which is stable and stays good near the unit circle."""
+    return model.n_arma == model.p
 
 
 def has_one_maximum(model: Model) -> bool:
@@ -43,8 +49,10 @@ def propose(
     x, n, longest = x[:_ENOUGH], jnp.minimum(n, _ENOUGH), sample.start_lags(model)
     lags = longest if table is None else max(longest, len(table.inverse_spectra))
     gamma = sample.autocovariances(x, n, lags)
-    order = sample.long_order(model, n)
-    first = sample.hannan_rissanen_start(model, gamma, order)
+    if is_autoregression(model):
+        first = burg(model, x, n, None).arma
+    else:
+        first = sample.hannan_rissanen_start(model, gamma, sample.long_order(model, n))
     if table is None:
         return first[None], jnp.ones(1, bool)
     screened, deficit = _screen(gamma, n, count - 1, table)
