@@ -59,7 +59,7 @@ class Coordinates:
         held: Array,
         trusted: Bool[Array, " *lanes"],
     ) -> Array:
-        """Coordinates of a start, pulled well inside unless valid and `trusted` or Burg's."""
+        """Coordinates of a start, pulled well inside unless valid and `trusted` or an AR(p)'s."""
         parts = [coefficients[:0]]
         for where, sign, chart in self._factors():
             part = jnp.where(jnp.isfinite(coefficients[where]), coefficients[where], 0)
