@@ -8,12 +8,12 @@ import numpy as np
 
 from jarma._api.data import read_for
 from jarma._batching.schedule import Workers
+from jarma._boxcox.powers import checked_boxcox
 from jarma._core.model import Model
 from jarma._data.read import read
 from jarma._data.reading import FrameOptions
 from jarma._data.seasons import natural_period, refuse_fraction
 from jarma._procedures.automatic import AutoOrder
-from jarma._procedures.power import checked_boxcox
 from jarma._procedures.seasons import warn_of_unused_season
 from jarma._results.fit import Fit, assemble
 from jarma._results.record import Record

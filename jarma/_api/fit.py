@@ -8,10 +8,10 @@ import numpy as np
 
 from jarma._api.data import checked_model, read_for
 from jarma._batching.schedule import Workers
+from jarma._boxcox.powers import checked_boxcox
 from jarma._data.reading import FrameOptions
 from jarma._estimation import options
 from jarma._procedures.given import GivenOrder
-from jarma._procedures.power import checked_boxcox
 from jarma._results.fit import Fit, assemble
 from jarma._results.record import Record
 from jarma.process.params import Params, is_traced

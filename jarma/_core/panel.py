@@ -3,13 +3,25 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from jarma._backend.arrays import aligned_empty
-from jarma._core.boxcox import BoxCox
+
+
+class Transform(Protocol):
+    """A change of scale, with parameters for each series."""
+
+    def take(self, index: Any) -> "Transform": ...
+
+    def repeat(self, counts: np.ndarray) -> "Transform": ...
+
+    def apply(self, y: np.ndarray) -> np.ndarray: ...
+
+    @property
+    def is_identity(self) -> bool: ...
 
 
 class Survey(NamedTuple):
@@ -45,7 +57,7 @@ class Panel:
     exog: np.ndarray
     """A row for each value, or for each time step if `shared`."""
     shared: bool = False
-    boxcox: BoxCox | None = None
+    transform: Transform | None = None
     """Applied as windows are read."""
 
     @classmethod
@@ -110,25 +122,30 @@ class Panel:
                 at = (self._exog_offsets(rows) + first)[:, None] + time
                 picked = self.exog.take(at, axis=0, mode="clip")
                 np.copyto(exog[: len(rows), :width], picked, where=inside[..., None])
-        if self.boxcox is not None:
-            y[: len(rows), :width] = self.boxcox.take((rows, None)).apply(y[: len(rows), :width])
+        if self.transform is not None:
+            y[: len(rows), :width] = self.transform.take((rows, None)).apply(y[: len(rows), :width])
         return y, exog
 
     def aligned(self, rows: np.ndarray, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
         """The observed stretch of each row, starting at time zero."""
         return self.window(rows, self.survey.first[rows], self.survey.span[rows], shape)
 
-    def transformed(self, boxcox: BoxCox) -> "Panel":
-        """The same panel, read through the Box-Cox transformation."""
-        if np.isnan(boxcox.power).all():
-            return self
-        return replace(self, boxcox=boxcox)
+    def transformed(self, transform: Transform) -> "Panel":
+        """The same panel, read on another scale."""
+        return self if transform.is_identity else replace(self, transform=transform)
+
+    def with_columns(self, columns: np.ndarray) -> "Panel":
+        """With more regressors, which have a row for each value."""
+        own = np.tile(self.exog, (len(self), 1)) if self.shared else self.exog
+        return replace(self, exog=np.concatenate([own, columns], 1), shared=False)
 
     def observed(self) -> "Panel":
         """A copy of each series' observed stretch, in float64 and transformed."""
         cut = self.select(np.arange(len(self)), self.survey.span, self.survey.first)
         values = cut.values.astype(float)
-        values = values if cut.boxcox is None else cut.boxcox.repeat(cut.lengths).apply(values)
+        values = (
+            values if cut.transform is None else cut.transform.repeat(cut.lengths).apply(values)
+        )
         return Panel(values, cut.lengths, cut.exog)
 
     def differenced(self, lags: np.ndarray) -> "Panel":
@@ -155,7 +172,10 @@ class Panel:
         values = np.asarray(self.values[runs(self.offsets[rows] + first, lengths)])
         exog = self.exog[runs(self._exog_offsets(rows) + first, lengths)]
         return Panel(
-            values, lengths, exog, boxcox=None if self.boxcox is None else self.boxcox.take(rows)
+            values,
+            lengths,
+            exog,
+            transform=None if self.transform is None else self.transform.take(rows),
         )
 
 

@@ -8,13 +8,13 @@ import numpy as np
 from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.schedule import Workers
 from jarma._batching.waiting import compile_notice, progress_bar
+from jarma._boxcox import powers as power
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._core.status import Status, is_converged
 from jarma._estimation.options import MAX_ITER, one_of, parameter_names
 from jarma._estimation.solve import Recipe
 from jarma._objectives.objective import Objective
-from jarma._procedures import power
 from jarma._procedures.differencing import choose_differences
 from jarma._procedures.masked import CONSTANT, DifferencedPanel, Jobs, held_for
 from jarma._procedures.outcome import CRITERIA, Outcome
@@ -45,6 +45,10 @@ class AutoOrder:
     def names(self, regressors: Sequence[str] | None) -> list[str]:
         """Names of the parameters. The constant is `mean`, whatever the differencing."""
         return parameter_names(replace(self.model, d=0, D=0), "normal", regressors)
+
+    def with_regressors(self, count: int) -> "AutoOrder":
+        """The same procedure with `count` more regressors."""
+        return replace(self, model=replace(self.model, regressors=self.model.regressors + count))
 
     def _powers(self, panel: Panel, workers: Workers) -> power.Powers:
         if not isinstance(self.boxcox, str):
@@ -143,8 +147,8 @@ class AutoOrder:
                 advance(chunk.stop)
         plain = Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
         tried = Candidates.join(tables)
-        outcome = power.in_data_units(
-            plain, self.objective, panel, powers, boxcox, self.boxcox == "estimate", quiet
+        outcome = plain.in_data_units(
+            self.objective, panel, powers, boxcox, self.boxcox == "estimate", quiet
         )
         jacobian = np.nan_to_num(outcome.loglik - plain.loglik)[tried.rows]
         return outcome, tried._replace(
@@ -160,11 +164,10 @@ class AutoOrder:
             self.model, panel.transformed(previous.boxcox).observed(), d, D
         )
         arma = np.nan_to_num(previous.parameters[:, :n_arma])
-        outcome = self._finish(
-            differenced, terms, previous.differences, held_for(self.model, terms), arma, workers
-        )
-        return power.in_data_units(
-            outcome,
+        held, beta = held_for(self.model, terms), self.model.slices()["beta"]
+        held[:, beta] = previous.held[:, beta]
+        outcome = self._finish(differenced, terms, previous.differences, held, arma, workers)
+        return outcome.in_data_units(
             self.objective,
             panel,
             powers,

@@ -11,6 +11,7 @@ from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.fitting import Task, direct_panel
 from jarma._batching.forecasting import covariances
 from jarma._batching.schedule import Workers
+from jarma._boxcox import powers as power
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._estimation import options
@@ -21,7 +22,6 @@ from jarma._estimation.solve import Recipe
 from jarma._objectives.objective import Objective
 from jarma._objectives.penalty import closed_penalty
 from jarma._preliminary.formulas import ESTIMATORS
-from jarma._procedures import power
 from jarma._procedures.outcome import Outcome
 
 METHODS = (*options.ITERATIVE, *ESTIMATORS)
@@ -110,6 +110,15 @@ class GivenOrder:
     def names(self, regressors: Sequence[str] | None) -> list[str]:
         return options.parameter_names(self.model, self.noise, regressors)
 
+    def with_regressors(self, count: int) -> "GivenOrder":
+        """The same procedure with `count` more regressors."""
+        end, model = self.model.slices()["beta"].stop, self.model
+        return replace(
+            self,
+            model=replace(model, regressors=model.regressors + count),
+            held=tuple(at + count * (at >= end) for at in self.held),
+        )
+
     def _recipe(self, given: int) -> Recipe:
         return options.make_recipe(self.objective, self.starts, given, self.optimizer)
 
@@ -162,8 +171,8 @@ class GivenOrder:
                 fitted, self.covariance_used, outcome.cov, outcome.estimated, read, workers
             )
             outcome = outcome._replace(cov=cov)
-        return power.in_data_units(
-            outcome, self.objective, panel, powers, boxcox, self.boxcox == "estimate", workers
+        return outcome.in_data_units(
+            self.objective, panel, powers, boxcox, self.boxcox == "estimate", workers
         )
 
     def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:

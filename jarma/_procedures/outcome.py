@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jarma._batching.filtering import Fitted
-from jarma._core.boxcox import BoxCox
+from jarma._batching.filtering import Fitted, innovations
+from jarma._batching.schedule import Workers
+from jarma._boxcox.powers import Powers, log_jacobian, not_positive
+from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
-from jarma._core.status import Status
+from jarma._core.panel import Panel
+from jarma._core.status import Status, has_estimate
 from jarma._estimation.solution import Solution
 from jarma._objectives.objective import Objective
 
@@ -90,6 +93,42 @@ class Outcome(NamedTuple):
         """What the filters need."""
         explosive = (self.status == Status.NON_CAUSAL) & ~np.isfinite(self.loglik)
         return Fitted(objective, self.parameters, self.differences, explosive)
+
+    def with_regressors(self, model: Model, count: int) -> "Outcome":
+        """Laid out for `count` regressors after those of `model`, each held at zero."""
+        at = [model.slices()["beta"].stop] * count
+        fields = {
+            k: np.insert(getattr(self, k), at, 0, 1) for k in ("parameters", "dropped", "held")
+        }
+        return self._replace(cov=np.insert(np.insert(self.cov, at, 0, 1), at, 0, 2), **fields)
+
+    def in_data_units(
+        self,
+        objective: Objective,
+        panel: Panel,
+        powers: Powers,
+        boxcox: BoxCox,
+        estimated: bool,
+        workers: Workers,
+    ) -> "Outcome":
+        """Record the Box-Cox powers, and make the likelihood that of the untransformed data."""
+        used = ~np.isnan(powers.value)
+        if not used.any():
+            return self
+        refused = used & not_positive(panel)
+        unfinished = np.isin(powers.status, [Status.MAX_ITER, Status.STALLED])
+        status = np.where(unfinished & has_estimate(self.status), powers.status, self.status)
+        for field in (self.parameters, self.cov, self.loglik):
+            field[refused] = np.nan
+        found = innovations(self.fitted(objective), panel.transformed(boxcox), workers)
+        return self._replace(
+            loglik=self.loglik + log_jacobian(panel, powers.value, ~np.isnan(found.values)),
+            status=np.where(refused, Status.NOT_POSITIVE, status),
+            power=powers.value,
+            pivot=boxcox.pivot,
+            power_stderr=powers.stderr,
+            power_estimated=used & estimated,
+        )
 
 
 def criterion(name: str, loglik: np.ndarray, k: np.ndarray, n: np.ndarray) -> np.ndarray:

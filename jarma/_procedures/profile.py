@@ -76,7 +76,7 @@ class Profiler:
 
     def peak(self) -> np.ndarray:
         """The fit's own log-likelihood, on the scale of `loglik`: before any Jacobian."""
-        if self.panel.boxcox is None:
+        if self.panel.transform is None:
             return self.outcome.loglik
         at = self.objective.model.n_params - 1
         rows = np.flatnonzero(is_converged(self.outcome.status))

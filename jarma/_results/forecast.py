@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from jarma._batching import forecasting
-from jarma._core.boxcox import BoxCox
 from jarma._core.status import Status
 from jarma._data.labels import Labels
 from jarma._likelihood.noise import GUMBEL_SCALE
@@ -126,26 +125,6 @@ def _quantiles(
     return quantiles * np.where(estimated[:, objective.model.n_params - 1, None, None], widening, 1)
 
 
-def _back_transformed(
-    mean: np.ndarray, stderr: np.ndarray, boxcox: BoxCox, point: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """The point forecast and its standard error after undoing Box-Cox.
-
-    Moments are by Gauss-Hermite quadrature. A negative power has none, strictly, so it gets the
-    usual second-order approximations.
-    """
-    power, (nodes, weights) = boxcox.power, np.polynomial.hermite_e.hermegauss(24)
-    median, (shift, square) = boxcox.invert(mean), np.zeros((2, *mean.shape))
-    with np.errstate(all="ignore"):
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            deviation = boxcox.invert(mean + node * stderr) - median
-            shift, square = shift + weight * deviation, square + weight * deviation**2
-        slope = median ** (1 - power)
-        spread = np.where(power < 0, slope * stderr, np.sqrt(np.maximum(square - shift**2, 0)))
-        shift = np.where(power < 0, (1 - power) * (slope * stderr) ** 2 / (2 * median), shift)
-    return median + shift if point == "mean" else median, spread
-
-
 def make_forecast(
     history: History,
     outcome: Outcome,
@@ -173,7 +152,8 @@ def make_forecast(
     if (used := ~np.isnan(outcome.power)).any():
         boxcox = outcome.boxcox.take((used, None))
         bounds[used] = outcome.boxcox.take((used, None, None)).invert(bounds[used])
-        mean[used], stderr[used] = _back_transformed(mean[used], stderr[used], boxcox, point)
+        expected, stderr[used] = boxcox.moments(mean[used], stderr[used])
+        mean[used] = expected if point == "mean" else boxcox.invert(mean[used])
     lower, upper = (
         x[:, 0] if level is not None and np.ndim(level) == 0 else x for x in np.split(bounds, 2, 1)
     )

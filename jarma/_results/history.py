@@ -9,10 +9,10 @@ import numpy as np
 from jarma._batching import filtering
 from jarma._batching.filtering import Fitted, States
 from jarma._batching.schedule import Workers
-from jarma._core.boxcox import BoxCox
+from jarma._boxcox.powers import log_jacobian
+from jarma._boxcox.transform import BoxCox
 from jarma._core.panel import Panel, join, join_panels
 from jarma._likelihood.state import Innovations
-from jarma._procedures.power import log_jacobian
 
 
 class Update(NamedTuple):
@@ -53,15 +53,11 @@ class History:
         parts = zip(first, *(update.innovations for update in self.updates), strict=True)
         return Innovations(*(join(part, lengths) for part in parts))  # type: ignore[arg-type]
 
-    @property
-    def _is_transformed(self) -> bool:
-        return not np.isnan(self.boxcox.power).all()
-
     @cached_property
     def predictions(self) -> np.ndarray:
         """The one-step predictions, flat and in the data's units."""
         values, errors = self.panel.values, np.asarray(self.innovations.values)
-        if not self._is_transformed:
+        if self.boxcox.is_identity:
             return values - errors
         boxcox = self.boxcox.repeat(self.lengths)
         return boxcox.invert(boxcox.apply(values) - errors)
@@ -69,9 +65,9 @@ class History:
     @property
     def residuals(self) -> np.ndarray:
         """The data less `predictions`."""
-        if self._is_transformed:
-            return self.panel.values - self.predictions
-        return np.asarray(self.innovations.values)
+        if self.boxcox.is_identity:
+            return np.asarray(self.innovations.values)
+        return self.panel.values - self.predictions
 
     @property
     def origin(self) -> Panel | States:

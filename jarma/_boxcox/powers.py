@@ -1,20 +1,16 @@
-"""Box-Cox for a panel: choose each series' power, and account for it in the likelihood."""
+"""Box-Cox for a panel: choose each series' power and pivot."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jarma._batching.filtering import innovations
 from jarma._batching.fitting import Task
 from jarma._batching.schedule import Workers
-from jarma._core.boxcox import BoxCox
+from jarma._boxcox.objective import LIMIT, PowerObjective
+from jarma._boxcox.transform import BoxCox
 from jarma._core.panel import Panel
-from jarma._core.status import Status, has_estimate
 from jarma._estimation.solve import Recipe
-from jarma._objectives.boxcox import LIMIT, PowerObjective
-from jarma._objectives.objective import Objective
-from jarma._procedures.outcome import Outcome
 
 
 class Powers(NamedTuple):
@@ -73,37 +69,3 @@ def log_jacobian(panel: Panel, power: np.ndarray, counted: np.ndarray) -> np.nda
     """(power - 1) times the sum of log y over the steps that `counted` marks."""
     logs = np.log(np.where(counted & (panel.values > 0), panel.values, 1), dtype=float)
     return np.where(np.isnan(power), 0, (power - 1) * panel.each(np.add, logs, 0.0))
-
-
-def in_data_units(
-    outcome: Outcome,
-    objective: Objective,
-    panel: Panel,
-    powers: Powers,
-    boxcox: BoxCox,
-    estimated: bool,
-    workers: Workers,
-) -> Outcome:
-    """Record the powers, and make the likelihood that of the untransformed data."""
-    used = ~np.isnan(powers.value)
-    if not used.any():
-        return outcome
-    refused = used & not_positive(panel)
-    unfinished = np.isin(powers.status, [Status.MAX_ITER, Status.STALLED]) & has_estimate(
-        outcome.status
-    )
-    status = np.where(
-        refused, Status.NOT_POSITIVE, np.where(unfinished, powers.status, outcome.status)
-    )
-    for field in (outcome.parameters, outcome.cov, outcome.loglik):
-        field[refused] = np.nan
-    found = innovations(outcome.fitted(objective), panel.transformed(boxcox), workers)
-    jacobian = log_jacobian(panel, powers.value, ~np.isnan(found.values))
-    return outcome._replace(
-        loglik=outcome.loglik + jacobian,
-        status=status,
-        power=powers.value,
-        pivot=boxcox.pivot,
-        power_stderr=powers.stderr,
-        power_estimated=used & estimated,
-    )

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jarma._core.boxcox import transform
+from jarma._boxcox.transform import transform
 from jarma._likelihood.series import difference, observed
 from jarma._objectives.objective import Data, Objective, Report
 

@@ -31,6 +31,10 @@ class BoxCox(NamedTuple):
         return BoxCox(np.repeat(self.power, counts), np.repeat(self.pivot, counts))
 
     @property
+    def is_identity(self) -> bool:
+        return bool(np.isnan(self.power).all())
+
+    @property
     def shift(self) -> np.ndarray:
         return np.nan_to_num(transform(np.log(self.pivot), self.power))
 
@@ -50,3 +54,20 @@ class BoxCox(NamedTuple):
             return np.where(
                 np.isnan(power), z, self.pivot * np.exp(np.where(power == 0, unit, logs))
             )
+
+    def moments(self, mean: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation, in the data's units, of a normal variable.
+
+        They are by Gauss-Hermite quadrature. A negative power has none, strictly, so it gets the
+        usual second-order approximations.
+        """
+        power, (nodes, weights) = self.power, np.polynomial.hermite_e.hermegauss(24)
+        median, (shift, square) = self.invert(mean), np.zeros((2, *mean.shape))
+        with np.errstate(all="ignore"):
+            for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+                deviation = self.invert(mean + node * stderr) - median
+                shift, square = shift + weight * deviation, square + weight * deviation**2
+            slope = median ** (1 - power)
+            spread = np.where(power < 0, slope * stderr, np.sqrt(np.maximum(square - shift**2, 0)))
+            shift = np.where(power < 0, (1 - power) * (slope * stderr) ** 2 / (2 * median), shift)
+        return median + shift, spread

@@ -1,0 +1,1 @@
+"""The Box-Cox transformation: applying it, undoing it, and estimating its power."""

@@ -1,0 +1,1 @@
+"""Named terms: regressors that a model builds, and continues, by itself."""
