@@ -1,0 +1,90 @@
+"""The day that each of a holiday's dates stands for, however it is written."""
+
+import datetime as dt
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jarma._data import date_text
+from jarma._data.clock import MICROSECONDS_A_DAY, Clock
+from jarma._data.columns import tidy
+
+_REMEDY = "Write it in full, as in '2024-12-25', or pass a datetime.date."
+
+
+def _is_period(value: Any) -> bool:
+    return type(value).__name__ == "Period"
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    if isinstance(value, str):
+        return not value.strip()
+    return isinstance(value, float | np.floating | np.datetime64) and bool(np.isnan(value))
+
+
+def is_date(value: Any) -> bool:
+    """Whether this is a date, or is written like one."""
+    if isinstance(value, str | int | np.integer):
+        text = tidy(value)
+        return date_text.looks_dated(text) or bool(re.fullmatch(r"[12]\d{7}", text))
+    return isinstance(value, dt.date | np.datetime64) or _is_period(value)
+
+
+def _text(value: Any, name: str) -> str:
+    if is_missing(value):
+        raise ValueError(f"A date of the holiday {name!r} is missing. Give it, or drop that row.")
+    if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] not in ("Y", "M"):
+        value = str(value.astype("datetime64[s]"))
+    elif isinstance(value, dt.date):
+        value = value.isoformat()
+    text = tidy(value) if is_date(value) else ""
+    words = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(\d\d?:|(?<=\d)T)\d\d.*", "", text))
+    parts = [word for word in words if word.isdigit() or date_text.month_of(word)]
+    if len(parts) != 3 and [len(part) for part in parts[:1]] != [8]:
+        raise ValueError(
+            f"The holiday {name!r} has {value!r}, which is not a day of a given year. {_REMEDY}"
+        )
+    return text
+
+
+def _moments(texts: list[str], names: Sequence[str]) -> date_text.Moments:
+    """The one reading that fits every text."""
+    found, failures = {}, []
+    for order in max((date_text.orders_for([text]) for text in texts), key=len) or ["month/day"]:
+        try:
+            found[order] = date_text.read_text(texts, order)
+        except date_text.Unreadable as error:
+            failures.append(error.args[0])
+    if not found:
+        j = max(failures)
+        raise ValueError(f"Cannot read the date {texts[j]!r} of {names[j]!r}. {_REMEDY}")
+    (order, moments), *rivals = found.items()
+    for other, rival in rivals:
+        if (differs := rival.wall != moments.wall).any():
+            j = int(differs.argmax())
+            raise ValueError(
+                f"The date {texts[j]!r} of {names[j]!r} could be {order} or {other}. Write the "
+                "year first, as in '2024-12-25', or convert the text to dates."
+            )
+    return moments
+
+
+def read_days(values: Sequence[Any], names: Sequence[str], zone: str | None) -> np.ndarray:
+    """Days since 1970. `names` has the holiday of each value, and `zone` is that of the data.
+
+    A midnight is the day that it begins, in whatever zone. Another zoned time is an instant, and
+    falls on the day that the data's clock then shows.
+    """
+    if not len(values):
+        return np.zeros(0, np.int64)
+    texts = list(map(_text, values, names))
+    wall, offsets = _moments(texts, names)
+    if offsets is not None and zone is not None:
+        zoned = np.array([bool(re.search(r":\d\d.*([-+Z]|UTC|GMT)", text)) for text in texts])
+        local = Clock("datetime", "us", zone).to_wall(wall - offsets)
+        wall = np.where(zoned & (wall % MICROSECONDS_A_DAY > 0), local, wall)
+    return wall // MICROSECONDS_A_DAY

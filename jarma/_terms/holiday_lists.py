@@ -1,0 +1,108 @@
+"""Dicts, lists and frames of holidays, as one row for each date."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._data.columns import floats, tidy
+from jarma._data.table import Table, collect
+from jarma._terms.holiday_dates import is_date, is_missing
+
+LONGEST_WINDOW = 366
+_UNNAMED = "holiday"
+_FORMS = (
+    "Pass a dict such as {'Christmas': ['2023-12-25', '2024-12-25']}, a frame with the columns "
+    "'holiday' and 'ds', or a calendar such as holidays.country_holidays('US')."
+)
+
+
+class Listing(NamedTuple):
+    """The name and the date of each row, with the dates as they were given."""
+
+    names: list[str]
+    dates: list[Any]
+    windows: np.ndarray | None = None
+    """(row, 2): the days before and after."""
+
+
+def read_listing(given: Any) -> Listing:
+    if (table := collect(given)) is not None:
+        return _from_table(table)
+    if isinstance(given, Mapping):
+        return _from_dict(given)
+    if not is_date(given) and (isinstance(given, str) or not isinstance(given, Iterable)):
+        raise TypeError(f"holidays cannot be {given!r}. {_FORMS}")
+    dates = _items(given)
+    return Listing([_UNNAMED] * len(dates), dates)
+
+
+def _items(values: Any) -> list[Any]:
+    if isinstance(values, np.ndarray):
+        return list(values.ravel())
+    if hasattr(values, "to_pylist"):
+        return values.to_pylist()
+    return (
+        list(values) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
+    )
+
+
+def _name(value: Any, date: Any) -> str:
+    if is_missing(value):
+        raise ValueError(f"The holiday on {date} has no name. Give it one, or drop that row.")
+    return str(value).strip()
+
+
+def _is_name(value: Any) -> bool:
+    return isinstance(value, str) and not is_date(value)
+
+
+def _from_dict(given: Mapping[Any, Any]) -> Listing:
+    pairs = [(key, item) for key, values in given.items() for item in _items(values)]
+    if all(is_date(key) and _is_name(item) for key, item in pairs):
+        pairs = [(name, date) for date, name in pairs]
+    return Listing([_name(name, date) for name, date in pairs], [date for _, date in pairs])
+
+
+def _from_table(table: Table) -> Listing:
+    if not len(table):
+        return Listing([], [])
+    bounds = [table.find(name) for name in ("lower_window", "upper_window")]
+    values = {k: table[k].to_list() for k in (*table.names, *table.index) if k not in bounds}
+    first = {
+        k: next((v for v in column if not is_missing(v)), None) for k, column in values.items()
+    }
+
+    def only(found: list[Hashable], usual: tuple[str, ...], what: str) -> Hashable:
+        found = [k for k in map(table.find, usual) if k in found][:1] or found
+        if len(found) != 1:
+            raise ValueError(
+                f"Cannot tell which of the columns {list(map(tidy, values))} holds the {what} of "
+                f"the holidays. Give it a row for each date of a holiday, with the name in "
+                "'holiday' and the date in 'ds'."
+            )
+        return found[0]
+
+    date = only([k for k in values if is_date(first[k]) or k == "ds"], ("ds", "date"), "dates")
+    named = [k for k in values if k != date and _is_name(first[k])]
+    if not named and all(k == date or k in bounds for k in table.names):
+        names = [_UNNAMED] * len(table)
+    else:
+        names = list(map(_name, values[only(named, ("holiday", "name"), "names")], values[date]))
+    windows = [_window(table, bounds[0], -1), _window(table, bounds[1], 1)]
+    return Listing(names, values[date], np.stack(windows, 1))
+
+
+def _window(table: Table, name: Hashable | None, sign: int) -> np.ndarray:
+    """Prophet's `lower_window` or `upper_window`, as a number of days."""
+    if name is None:
+        return np.zeros(len(table), np.int64)
+    days = sign * floats(table[name], lambda row: f"row {row} of the holidays")
+    days = np.where(np.isnan(days), 0, days)
+    if (wrong := (days < 0) | (days > LONGEST_WINDOW) | (days != days.round())).any():
+        row = int(wrong.argmax())
+        raise ValueError(
+            f"{name} must be a whole number of days from 0 to {sign * LONGEST_WINDOW}, but row "
+            f"{row} of the holidays has {sign * days[row]:g}."
+        )
+    return days.astype(np.int64)

@@ -1,0 +1,189 @@
+"""Regressors for named holidays and the days around them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jarma._data.calendar import Calendar
+from jarma._data.notices import warn
+from jarma._terms.holiday_dates import read_days
+from jarma._terms.holiday_lists import LONGEST_WINDOW, read_listing
+from jarma._terms.holiday_package import is_package_calendar, write_out
+from jarma._terms.spans import is_daily_or_finer, require_dates, show_day, spans
+from jarma._terms.term import Term
+
+_YEAR = 365
+_DRIFT = 20
+"""Easter and the lunar feasts come within this many days of a year after the last."""
+_WEEKEND = 3
+"""Dates no further apart than a Friday and a Monday are one occasion."""
+
+
+@dataclass(frozen=True)
+class Holiday(Term):
+    """One named holiday. A column counts how many of its days each step holds."""
+
+    label: str
+    offsets: tuple[int, ...]
+    """Of each column from the holiday. Data coarser than daily have one column for them all."""
+    days: tuple[tuple[int, ...], ...]
+    """Of each column, sorted, in days since 1970."""
+    covered: tuple[int, ...] = ()
+    """The first and last day for which a calendar was written out, if one was."""
+    due: tuple[int, ...] = ()
+    """If it comes every year, the day from which its first unlisted date is to be expected."""
+
+    @property
+    def name(self) -> str:
+        return self.label
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"{self.label}[{offset:+d}]" if offset else self.label for offset in self.offsets]
+
+    def at(self, calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        held = spans(calendar, rows, steps)
+        if len(steps):
+            self._check_reach(held.first.min(), held.stop.max() - 1)
+        values = np.empty((len(steps), len(self.days)))
+        for column, days in enumerate(self.days):
+            values[:, column] = held.tally(np.array(days, np.int64))
+        return values
+
+    def _check_reach(self, first: int, last: int) -> None:
+        if self.covered and (first < self.covered[0] or last > self.covered[1]):
+            raise ValueError(
+                f"The calendar of holidays was written out from {show_day(self.covered[0])} to "
+                f"{show_day(self.covered[1])}, but these steps reach "
+                f"{show_day(first if first < self.covered[0] else last)}. Keep within those "
+                "days, or fit again with the holidays listed in a dict or a frame."
+            )
+        if self.due and last >= self.due[0]:
+            warn(
+                f"The holiday {self.label!r} comes every year, but has no date after "
+                f"{show_day(max(days[-1] for days in self.days))}, and these steps reach "
+                f"{show_day(last)}. It is left out from then on. To include it, fit with its "
+                "later dates in holidays=."
+            )
+
+
+def days_spanned(calendar: Calendar, lengths: np.ndarray) -> tuple[int, int]:
+    """The first and last day that series of these lengths hold."""
+    require_dates(calendar, "holidays=")
+    rows = np.flatnonzero(lengths)
+    first = spans(calendar, rows, np.zeros_like(rows)).first
+    stop = spans(calendar, rows, np.asarray(lengths, np.int64)[rows] - 1).stop
+    return int(first.min()), int(stop.max()) - 1
+
+
+def read_holidays(
+    given: Any, window: Any, days: tuple[int, int], calendar: Calendar
+) -> tuple[Holiday, ...]:
+    """The terms that `holidays=` and `holiday_window=` ask for, for data that span `days`.
+
+    Only the spacing and the clock of `calendar` count, so every part of a panel gets these terms.
+    """
+    if given is None:
+        if window is not None:
+            raise ValueError("holiday_window is given without holidays. Pass holidays= too.")
+        return ()
+    require_dates(calendar, "holidays=")
+    listing, covered = (
+        write_out(given, days) if is_package_calendar(given) else (read_listing(given), None)
+    )
+    dates = read_days(listing.dates, listing.names, calendar.clock.zone)
+    rows_of: dict[str, list[int]] = {}
+    for row, name in enumerate(listing.names):
+        rows_of.setdefault(name, []).append(row)
+    windows = np.zeros((len(dates), 2), np.int64) if listing.windows is None else listing.windows
+    for name, pair in _windows(window, list(rows_of)).items():
+        windows[rows_of[name]] = pair
+    daily = is_daily_or_finer(calendar)
+    terms = [_holiday(k, dates[rows], windows[rows], daily, covered) for k, rows in rows_of.items()]
+    return _within(terms, days, listed=covered is None)
+
+
+def _windows(window: Any, names: list[str]) -> dict[str, tuple[int, int]]:
+    if not isinstance(window, Mapping):
+        return {} if window is None else dict.fromkeys(names, _pair(window))
+    if unknown := [name for name in window if str(name) not in names]:
+        raise ValueError(
+            f"holiday_window names {unknown[0]!r}, which is not among the holidays {names}."
+        )
+    return {str(name): _pair(pair) for name, pair in window.items() if pair is not None}
+
+
+def _pair(window: Any) -> tuple[int, int]:
+    sides = window.tolist() if isinstance(window, np.ndarray) else window
+    sides = sides if isinstance(sides, tuple | list) else (sides, sides)
+    if len(sides) != 2 or not all(
+        isinstance(side, int | np.integer)
+        and not isinstance(side, bool)
+        and 0 <= side <= LONGEST_WINDOW
+        for side in sides
+    ):
+        raise ValueError(
+            "holiday_window must be a number of days each way, (before, after), or a dict of those "
+            f"by name, in whole days from 0 to {LONGEST_WINDOW}, not {window!r}. For the day "
+            "before and the two days after, pass (1, 2)."
+        )
+    return int(sides[0]), int(sides[1])
+
+
+def _holiday(
+    name: str, dates: np.ndarray, windows: np.ndarray, daily: bool, covered: tuple[int, int] | None
+) -> Holiday:
+    before, after = windows.max(0).tolist()
+    offsets = tuple(range(-before, after + 1))
+    days = [dates[(-windows[:, 0] <= k) & (k <= windows[:, 1])] + k for k in offsets]
+    if not daily:
+        offsets, days = (0,), [np.concatenate(days)]
+    due = _next_due(np.unique(dates))
+    return Holiday(
+        label=name,
+        offsets=offsets,
+        days=tuple(tuple(np.unique(column).tolist()) for column in days),
+        covered=() if covered is None else (covered[0], covered[1] - before),
+        due=() if due is None or (covered and due > covered[1] - _YEAR) else (due - before,),
+    )
+
+
+def _next_due(dates: np.ndarray) -> int | None:
+    """When to expect the occasion after the last, if that had its like a year before."""
+    starts = dates[np.append(True, np.diff(dates) > _WEEKEND)]
+    ago = starts[-1] - starts
+    like = int(abs(ago - _YEAR).argmin())
+    if abs(ago[like] - _YEAR) > _DRIFT:
+        return None
+    early = 0 if ago[like] in (_YEAR, _YEAR + 1) else _DRIFT
+    return int(max(starts[like + 1] + _YEAR - early, dates[-1] + 1))
+
+
+def _within(terms: list[Holiday], days: tuple[int, int], listed: bool) -> tuple[Holiday, ...]:
+    """The holidays that the data can tell of. Whoever `listed` them hears what is amiss, once."""
+    first, last = days
+    kept, absent, ended = [], [], []
+    for term in terms:
+        if not any(first <= day <= last for column in term.days for day in column):
+            absent.append(term.label)
+        elif term.due and term.due[0] + 2 * _DRIFT <= last:
+            ended.append(term.label)
+            kept.append(replace(term, due=()))
+        else:
+            kept.append(term)
+    span = f"the data, which run from {show_day(first)} to {show_day(last)}"
+    if listed and absent:
+        warn(
+            f"The holidays {absent} never fall in {span}, so they have no estimate and are left "
+            "out. Add their past dates, or give them the name of a like event in the data."
+        )
+    elif not kept:
+        warn(f"No holiday falls in {span}, so the model has none. Check holidays=.")
+    if listed and ended:
+        warn(
+            f"The holidays {ended} come every year, but stop short of the end of {span}. Unless "
+            "they ceased, add their later dates, and those of the years to forecast."
+        )
+    return tuple(kept)

@@ -1,0 +1,166 @@
+"""Which days each step of a calendar holds. Days count from 1970, on the local clock."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jarma._data import codes
+from jarma._data.calendar import (
+    FIRST_WEEKDAY,
+    HALF_MONTHS,
+    LAST_DAY,
+    LAST_WEEKDAY,
+    Calendar,
+    day_of_month,
+    month_start,
+    months_of,
+)
+from jarma._data.clock import Clock
+from jarma._data.opening import DAY_NAMES
+
+_PERIOD_MONTHS = {"M": 1, "Q": 3, "Y": 12, "A": 12}
+_PERIOD_DAYS = {"W": 7, "D": 1, "B": 1}
+_PERIODS_A_DAY = {"h": 24, "min": 1440, "s": 86_400, "ms": 864e5, "us": 864e8, "ns": 864e11}
+_ENDS_A_WEEK = np.isin(DAY_NAMES, ("Fri", "Sat", "Sun"))
+
+
+class Spans(NamedTuple):
+    """Each step holds the days from `first` up to, but not including, `stop`."""
+
+    first: np.ndarray
+    stop: np.ndarray
+
+    def tally(self, days: np.ndarray) -> np.ndarray:
+        """How many of these sorted days each step holds."""
+        if not len(self.first):
+            return np.zeros(0, np.int64)
+        low = self.first.min()
+        earlier = np.searchsorted(days, np.arange(low, self.stop.max() + 1))
+        return earlier[self.stop - low] - earlier[self.first - low]
+
+
+def show_day(day: int) -> str:
+    return str(np.datetime64(int(day), "D"))
+
+
+def years_of(days: np.ndarray) -> np.ndarray:
+    return months_of(days) // 12 + 1970
+
+
+def require_dates(calendar: Calendar, argument: str) -> None:
+    clock = calendar.clock
+    if clock.code == codes.EVEN_WEEKS:
+        raise ValueError(
+            f"{argument} needs dates, but years of exactly 52 weeks have none. Pass "
+            f"time_format={codes.WEEKS!r} if these are ISO weeks, or date each week."
+        )
+    if clock.kind not in ("datetime", "period"):
+        raise ValueError(
+            f"{argument} needs dates, but the times of these data are {clock}. Pass a series or "
+            "frame with dates (time_col= names their column, and time_format= a code such as "
+            "'%Y%m'), or make the columns yourself and pass them as exog."
+        )
+
+
+def _period_unit(clock: Clock) -> str:
+    return clock.unit.split("-")[0].lstrip("0123456789") if clock.kind == "period" else ""
+
+
+def months_a_step(calendar: Calendar) -> int:
+    """Zero unless a step is a whole number of months."""
+    if calendar.rule == "month":
+        return calendar.step
+    return calendar.step * _PERIOD_MONTHS.get(_period_unit(calendar.clock), 0)
+
+
+def _days_a_step(calendar: Calendar) -> float:
+    """Of a calendar that counts neither months nor their halves."""
+    if unit := _period_unit(calendar.clock):
+        if unit in _PERIOD_DAYS:
+            return calendar.step * _PERIOD_DAYS[unit]
+        return calendar.step / _PERIODS_A_DAY[unit]
+    return calendar.step / calendar.clock.day if calendar.in_ticks else calendar.step
+
+
+def is_daily_or_finer(calendar: Calendar) -> bool:
+    by_month = calendar.rule in HALF_MONTHS or months_a_step(calendar)
+    return not by_month and _days_a_step(calendar) <= 1
+
+
+def spans(calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> Spans:
+    """The days of each of `steps`, of the series in `rows`."""
+    if not len(steps):
+        return Spans(np.zeros(0, np.int64), np.zeros(0, np.int64))
+    # Series mostly share their dates, which are then worked out once.
+    pattern = calendar.anchor if calendar.opening is None else calendar.opening.which
+    keys = np.stack([calendar.origin, calendar.anchor, pattern], 1)
+    _, examples, kinds = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    low, width = steps.min(), int(np.ptp(steps)) + 1
+    if len(examples) * width >= len(steps):
+        return _spans(calendar, rows, steps)
+    table = _spans(
+        calendar, np.repeat(examples, width), np.tile(low + np.arange(width), len(examples))
+    )
+    cells = kinds.ravel()[rows] * width + (steps - low)
+    return Spans(table.first[cells], table.stop[cells])
+
+
+def _spans(calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> Spans:
+    stamps = _stamps(calendar, rows, steps)
+    if calendar.rule in HALF_MONTHS:
+        return _half_months(calendar, stamps)
+    if size := months_a_step(calendar):
+        months = _first_months(calendar, rows, months_of(stamps), size)
+        return Spans(month_start(months), month_start(months + size))
+    if (length := _days_a_step(calendar)) <= 1:
+        return Spans(stamps, stamps + 1)
+    following = _stamps(calendar, rows, steps + 1)
+    if length % 7 or calendar.opening is not None:
+        return Spans(stamps, following)
+    back = _ends_its_week(calendar)[rows] * (int(length) - 1)
+    return Spans(stamps - back, following - back)
+
+
+def _stamps(calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """The day by which each step is dated; for a period, its first."""
+    clock, ticks = calendar.clock, calendar.ticks(rows, steps)
+    if clock.kind == "period":
+        return clock.periods(ticks).asfreq("D", "start").asi8
+    return clock.to_wall(ticks) // clock.day
+
+
+def _ends_its_week(calendar: Calendar) -> np.ndarray:
+    """For each series, whether its weeks are dated by their last day."""
+    series = np.arange(len(calendar.origin))
+    if _period_unit(calendar.clock) == "W" or "%U" in (calendar.clock.code or ""):
+        return np.zeros(len(series), bool)
+    return _ENDS_A_WEEK[_stamps(calendar, series, np.zeros_like(series)) % 7] | (
+        calendar.anchor > 0
+    )
+
+
+def _first_months(
+    calendar: Calendar, rows: np.ndarray, months: np.ndarray, size: int
+) -> np.ndarray:
+    """The first month of steps of `size` months, which are dated in `months`."""
+    unit = _period_unit(calendar.clock)
+    if unit not in ("", "M"):
+        return months
+    anchor = np.ones_like(rows) if unit else calendar.anchor[rows]
+    at_end = (anchor >= 28) | (anchor == LAST_WEEKDAY)
+    at_start = (anchor == 1) | (anchor == FIRST_WEEKDAY)
+    into = months % size if 12 % size == 0 else np.zeros_like(months)
+    # 1 February begins a fiscal quarter, but 1 March and 15 February date the calendar's first.
+    return months - np.where(at_end, size - 1, np.where(at_start & (into < size - 1), 0, into))
+
+
+def _half_months(calendar: Calendar, stamps: np.ndarray) -> Spans:
+    early, late = HALF_MONTHS[calendar.rule]
+    halves = 2 * months_of(stamps) + (day_of_month(stamps) > early)
+    if late == LAST_DAY:  # These are dated by their last days.
+        halves, late = halves - (calendar.step - 1), early + 1
+
+    def start(half: np.ndarray) -> np.ndarray:
+        return month_start(half // 2) + half % 2 * (late - 1)
+
+    return Spans(start(halves), start(halves + calendar.step))
