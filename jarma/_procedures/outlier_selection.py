@@ -1,0 +1,291 @@
+"""Choose outliers by stepwise generalised least squares, at given ARMA coefficients.
+
+The t statistic of every kind at every step is exact: it allows for the start of the series, the
+mean, the regressors, the gaps (an impulse each) and the outliers chosen before it. All vectors
+here are differenced, with series first and time last.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._backend.arrays import host
+from jarma._batching.schedule import Block, Workers, cut, groups, run
+from jarma._core.model import Model
+from jarma._core.panel import Panel
+from jarma._likelihood.series import difference
+from jarma._procedures.outcome import Outcome
+from jarma._statistics.precision import Precision
+from jarma._terms.outliers import DECAY, UNUSED, Kind, Outliers, effect
+
+_NUMBERS_AT_ONCE = 1 << 16
+_MAD_OF_NORMAL = 0.6745
+_LEAST_ROBUST = 0.5
+"""Of the robust scale over the plain one. Intermittent data have a median deviation of zero."""
+_ROUNDING = 1e-11
+"""Relative to the largest value: a smaller scale is no noise at all."""
+_COLLINEAR = 1e-7
+"""Of a candidate's information: if less is left, the other columns account for it."""
+_NULL = 1e-12
+_TIED = 1e-6
+_LONGEST_DECAY = 128
+"""Steps after which a temporary change is below rounding."""
+
+
+class Selection(NamedTuple):
+    """(series, slot) arrays."""
+
+    steps: np.ndarray
+    kinds: np.ndarray
+    sizes: np.ndarray
+
+    @classmethod
+    def empty(cls, count: int, slots: int) -> "Selection":
+        shape = count, slots
+        return cls(np.full(shape, UNUSED), np.zeros(shape, np.int8), np.zeros(shape))
+
+    @property
+    def counts(self) -> np.ndarray:
+        return (self.steps != UNUSED).sum(1)
+
+    def term(self, slots: int) -> Outliers:
+        return Outliers(self.steps[:, :slots].copy(), self.kinds[:, :slots].copy())
+
+    def take(self, rows: np.ndarray) -> "Selection":
+        return Selection(*(field[rows] for field in self))
+
+    def put(self, rows: np.ndarray, part: "Selection") -> None:
+        """Overwrite some rows with a selection that has no more slots."""
+        for whole, new, blank in zip(self, part, (UNUSED, 0, 0), strict=True):
+            whole[rows] = blank
+            whole[rows, : new.shape[1]] = new
+
+    def keeping(self, kept: np.ndarray) -> "Selection":
+        """Those that are marked, in order of time."""
+        kept = kept & (self.steps != UNUSED)
+        order = np.lexsort((self.steps, ~kept))
+        fields = np.where(kept, self.steps, UNUSED), self.kinds * kept, self.sizes * kept
+        return Selection(*(np.take_along_axis(field, order, 1) for field in fields))
+
+
+def _differenced(model: Model, x: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """Of (series, column, step) values."""
+    return np.asarray(difference(x.T, model)).T[..., model.lost :] * counted[:, None]  # type: ignore[arg-type]
+
+
+def _products(model: Model, x: np.ndarray) -> np.ndarray:
+    """(..., kind, step) inner products of `x` with every candidate's differenced column."""
+    found = np.zeros((*x.shape[:-1], len(Kind), model.lost + x.shape[-1]))
+    spike, shift, temporary = np.moveaxis(found, -2, 0)
+    spike[..., model.lost :] = x
+    for lag in [1] * model.d + [model.period] * model.D:
+        spike[..., :-lag] -= spike[..., lag:]
+    np.cumsum(spike[..., ::-1], -1, out=shift[..., ::-1])
+    temporary[...], lag = spike, 1
+    while lag < _LONGEST_DECAY:  # Each pass doubles the terms of the geometric sum.
+        temporary[..., :-lag] += DECAY[Kind.TEMPORARY] ** lag * temporary[..., lag:]
+        lag *= 2
+    return found
+
+
+class _Regression(NamedTuple):
+    """The series that are still being searched. The last of a pair is G times the first."""
+
+    rows: np.ndarray
+    residual: np.ndarray
+    """(series, pair, time)"""
+    basis: np.ndarray
+    """(series, pair, column, time): the columns so far, orthonormal under G."""
+    information: np.ndarray
+    """(series, kind, step): what these leave of each candidate's square."""
+    least: np.ndarray
+    """The information that a candidate needs; infinite where there can be none."""
+
+    def take(self, rows: np.ndarray) -> "_Regression":
+        return _Regression(*(field[rows] for field in self))
+
+    @property
+    def squares(self) -> np.ndarray:
+        return np.vecdot(self.residual[:, 0], self.residual[:, 1])
+
+    def with_columns(self, model: Model, new: np.ndarray) -> tuple["_Regression", np.ndarray]:
+        """Regress on more orthonormal columns; also returns the residual's slopes on them."""
+        slopes = np.vecdot(new[:, 1], self.residual[:, :1])
+        return self._replace(
+            residual=self.residual - (slopes[:, None, None] @ new)[:, :, 0],
+            basis=np.concatenate([self.basis, new], 2),
+            information=self.information - (_products(model, new[:, 1]) ** 2).sum(1),
+        ), slopes
+
+
+def _errors_and_columns(
+    model: Model, outcome: Outcome, y: np.ndarray, exog: np.ndarray, seen: np.ndarray
+) -> np.ndarray:
+    """(series, column, step): the series less its regression, then what it is regressed on."""
+    linear = slice(model.n_arma, model.n_params - 1)
+    trend = np.broadcast_to(model.trend(y.shape[1]), (len(y), int(model.constant), y.shape[1]))
+    columns = np.concatenate([trend, exog.swapaxes(1, 2)], 1)
+    errors = y[:, None] - outcome.parameters[:, None, linear] @ columns
+    free = outcome.estimated[:, linear]
+    if model.constant and not model.lost:  # A regressor's level would drown its variation.
+        columns[:, 1:] -= columns[:, 1:, :1] * free[:, :1, None]
+    stacked = np.concatenate([errors, (columns * free[..., None])[:, free.any(0)]], 1)
+    stacked = np.where(seen[:, None], stacked - stacked[..., :1] * bool(model.lost), 0)
+    gaps = ~seen & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
+    number = np.arange(1, gaps.sum(1).max() + 1)[:, None]
+    return np.concatenate([stacked, (np.cumsum(gaps, 1) * gaps)[:, None] == number], 1)
+
+
+def _start(
+    model: Model, precision: Precision, stacked: np.ndarray, seen: np.ndarray
+) -> _Regression:
+    """The regression without outliers."""
+    stacked = _differenced(model, stacked, precision.counted)
+    pairs = np.stack([stacked, precision.times(stacked)], 1)
+    information = precision.squares(partial(_products, model))
+    typical = information[:, Kind.SPIKE].max(1)[:, None, None]
+    least = np.where(seen[:, None], _COLLINEAR * np.maximum(information, typical), np.inf)
+    least[:, Kind.SHIFT, 0] = np.inf
+    rows, columns = np.arange(len(seen)), pairs[:, :, 1:]
+    regression = _Regression(rows, pairs[:, :, 0], columns[:, :, :0], information, least)
+    if not columns.size:
+        return regression
+    norms = np.sqrt(np.abs(np.vecdot(columns[:, :1], columns[:, 1:])))
+    columns = columns / np.where(norms > 0, norms, np.inf)[..., None]
+    values, vectors = np.linalg.eigh(np.nan_to_num(columns[:, 0] @ columns[:, 1].mT))
+    mix = vectors.mT / np.sqrt(np.where(values > _NULL, values, np.inf))[..., None]
+    return regression.with_columns(model, mix[:, None] @ columns)[0]
+
+
+def _robust_scale(deviations: np.ndarray, counted: np.ndarray) -> np.ndarray:
+    """The median of absolute deviations, as a standard deviation."""
+    ordered, count = np.sort(np.where(counted, deviations, np.inf)), counted.sum(1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.hstack([(count - 1) // 2, count // 2]), 1)
+    return middle.mean(1) / _MAD_OF_NORMAL
+
+
+class _Limits(NamedTuple):
+    """A number for each series."""
+
+    critical: np.ndarray
+    most: np.ndarray
+    nobs: np.ndarray
+
+    def scale(self, squares: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The noise's standard deviation by maximum likelihood."""
+        return np.maximum(np.sqrt(np.maximum(squares, 0) / self.nobs[rows]), _ROUNDING)
+
+
+def _strongest(
+    model: Model, now: _Regression, limits: _Limits
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The kind and step of each series' best candidate, and whether it stands out."""
+    allowed = now.information > now.least
+    scores = np.abs(_products(model, now.residual[:, 1])) / np.sqrt(now.information)
+    scores = np.where(allowed, scores, 0)
+    best = scores.max((1, 2))
+    # Equivalent columns, such as all kinds at the last step, go to the first kind and step.
+    tied = scores.reshape(len(best), -1) >= best[:, None] * (1 - _TIED)
+    kinds, steps = np.divmod(tied.argmax(1), scores.shape[2])
+    plain = limits.scale(now.squares - best**2, now.rows)
+    robust = _robust_scale(scores[:, Kind.SPIKE], allowed[:, Kind.SPIKE])
+    scale = np.clip(robust, _LEAST_ROBUST * plain, plain)
+    return kinds, steps, best > limits.critical[now.rows] * scale
+
+
+def _stepwise(model: Model, precision: Precision, now: _Regression, limits: _Limits) -> Selection:
+    """Add the strongest candidate while it stands out, then drop the weak ones."""
+    count, slots, given = len(now.rows), int(limits.most.max()), now.basis.shape[2]
+    found, squares = Selection.empty(count, slots), now.squares
+    # The outliers' columns, and the series, in terms of the orthonormal ones.
+    factor, slopes = np.tile(np.eye(slots), (count, 1, 1)), np.zeros((count, slots))
+    for slot in range(slots):
+        kinds, steps, wanted = _strongest(model, now, limits)
+        going = np.flatnonzero(wanted & (limits.most[now.rows] > slot))
+        if not len(going):
+            break
+        now, precision = now.take(going), precision.take(going)
+        rows, kinds, steps = now.rows, kinds[going], steps[going]
+        found.steps[rows, slot], found.kinds[rows, slot] = steps, kinds
+        now.least[np.arange(len(rows)), :, steps] = np.inf
+
+        column = effect(kinds[:, None], np.arange(now.least.shape[2]) - steps[:, None])
+        column = _differenced(model, column[:, None], precision.counted)
+        shared = np.vecdot(now.basis[:, 1], column)
+        column = column - shared[:, None] @ now.basis[:, 0]
+        new = np.stack([column, precision.times(column)], 1)
+        norm = np.sqrt(np.vecdot(new[:, 0], new[:, 1]))
+        now, slope = now.with_columns(model, new / norm[..., None, None])
+        factor[rows, : slot + 1, slot] = np.hstack([shared[:, given:], norm])
+        slopes[rows, slot], squares[rows] = slope[:, 0], now.squares
+
+    rows, slots = np.flatnonzero(found.counts), found.counts.max()
+    if slots:
+        inverse = np.linalg.inv(factor[rows, :slots, :slots])
+        found.sizes[rows, :slots] = np.vecdot(inverse, slopes[rows, None, :slots])
+        _drop_weak(found, rows, inverse @ inverse.mT, squares[rows], limits)
+    return found.keeping(found.steps != UNUSED)
+
+
+def _drop_weak(
+    found: Selection, rows: np.ndarray, cov: np.ndarray, squares: np.ndarray, limits: _Limits
+) -> None:
+    """Backward elimination, in place. `cov` is that of the sizes of `rows`, for unit noise."""
+    slots = cov.shape[1]
+    while len(rows):
+        scores = found.sizes[rows, :slots] ** 2 / np.diagonal(cov, axis1=1, axis2=2)
+        scores = np.where(found.steps[rows, :slots] != UNUSED, scores, np.inf)
+        weakest, score = scores.argmin(1), scores.min(1)
+        weak = score < (limits.critical[rows] * limits.scale(squares, rows)) ** 2
+        rows, cov, weakest, squares = rows[weak], cov[weak], weakest[weak], (squares + score)[weak]
+        each = np.arange(len(rows))
+        cross = cov[each, weakest]
+        gain = cross / cross[each, weakest, None]
+        found.sizes[rows, :slots] -= gain * found.sizes[rows, weakest, None]
+        found.steps[rows, weakest] = UNUSED
+        cov = cov - gain[:, :, None] * cross[:, None]
+
+
+def select_outliers(
+    model: Model,
+    panel: Panel,
+    outcome: Outcome,
+    critical: np.ndarray,
+    most: np.ndarray,
+    workers: Workers,
+) -> Selection:
+    """At most `most` outliers of each series, at the estimates and differencing of `outcome`."""
+    (first, spans, _, missing), differences = panel.survey, outcome.differences
+    found = Selection.empty(len(panel), int(most.max()))
+
+    def work(block: Block, device: Any) -> None:
+        rows, (d, D) = block.rows, differences[block.rows[0]].tolist()
+        own, fitted = replace(model, d=d, D=D), outcome.take(rows)
+        y, exog = panel.aligned(rows, block.shape)
+        seen = ~(np.isnan(y) | np.isnan(exog).any(2))
+        # In units of its largest value, no square of a series overflows.
+        unit = np.where(seen, np.abs(y), 0).max(1)
+        unit[unit == 0] = 1
+        limits = _Limits(critical[rows], most[rows], fitted.nobs)
+        with host(device):
+            arma = fitted.parameters[:, : model.n_arma]
+            precision = Precision.of(own, arma, spans[rows] - own.lost)
+            stacked = _errors_and_columns(own, fitted, y, exog, seen)
+            stacked[:, 0] /= unit[:, None]
+            steps, kinds, sizes = _stepwise(
+                own, precision, _start(own, precision, stacked, seen), limits
+            )
+        steps = np.where(steps != UNUSED, steps + first[rows, None], UNUSED)
+        found.put(rows, Selection(steps, kinds, sizes * unit[:, None]))
+
+    classes = np.ceil(np.log2([spans, 1 + missing])).T
+    _, keys = np.unique(np.hstack([differences, classes]), axis=0, return_inverse=True)
+    blocks = []
+    for members in groups(keys, np.arange(len(panel))):
+        each = spans[members].max() * (1 + model.n_linear + missing[members].max())
+        parts = cut(members, max(_NUMBERS_AT_ONCE // each, 1), 1)
+        blocks += [Block(part, (0, 0), False).cut_to_size(spans) for part in parts]
+    run(blocks, work, workers, "Searching")
+    return found

@@ -1,0 +1,200 @@
+"""Find outliers and estimate them with the model, in the manner of Chen and Liu (1993).
+
+Outliers distort the coefficients by which they are judged. So selection alternates with plain fits
+of the series less their outliers, which compile nothing new, and only the last fits are joint.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jarma._backend.interrupts import keeping_interrupts
+from jarma._batching.schedule import Workers, groups
+from jarma._batching.waiting import compile_notice
+from jarma._core.model import LIMITS
+from jarma._core.panel import Panel, runs
+from jarma._core.status import has_estimate, is_bad_data
+from jarma._likelihood.expanded import size_class
+from jarma._procedures.automatic import AutoOrder
+from jarma._procedures.given import GivenOrder
+from jarma._procedures.outcome import Outcome
+from jarma._procedures.outlier_selection import Selection, select_outliers
+from jarma._terms.outliers import Kind, Outliers, effect
+
+Procedure = GivenOrder | AutoOrder
+
+_FALSE_ALARMS = 0.08
+_ROUNDS = 3
+_MOST_OUTLIERS = 64
+_VALUES_AN_OUTLIER = 10
+_FEWEST_SLOTS = 4
+
+
+def critical_value(lengths: np.ndarray | int, coefficients: np.ndarray | int = 1) -> np.ndarray:
+    """The size that an outlier's t statistic must exceed, among `lengths` observations.
+
+    It is Bonferroni's bound for three kinds at every step, by Student's distribution, for a
+    variance by maximum likelihood. `coefficients` counts the model's, without sigma2.
+    """
+    from scipy.special import stdtrit
+
+    lengths = np.maximum(lengths, 1)
+    df = np.maximum(lengths - coefficients - 1, 1)
+    return -stdtrit(df, _FALSE_ALARMS / (2 * len(Kind) * lengths)) * np.sqrt(lengths / df)
+
+
+def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
+    """One for every ten values that the model leaves to spare, and none for a failed series."""
+    spare = outcome.nobs - outcome.n_estimated
+    most = np.round(spare / _VALUES_AN_OUTLIER).astype(int)
+    usable = has_estimate(outcome.status) & ~is_bad_data(outcome.status)
+    return np.clip(most, 0, min(_MOST_OUTLIERS, LIMITS["regressors"] - regressors)) * usable
+
+
+def _copy(outcome: Outcome) -> Outcome:
+    return Outcome(*map(np.array, outcome))
+
+
+def _put(whole: Outcome, rows: np.ndarray, part: Outcome) -> None:
+    for field, new in zip(whole, part, strict=True):
+        field[rows] = new
+
+
+def _without(panel: Panel, found: Selection) -> Panel:
+    """The series less their outliers, on the scale at which the panel reads."""
+    values = panel.values.astype(float)
+    if panel.transform is not None:
+        values = panel.transform.repeat(panel.lengths).apply(values)
+    for slot in range(found.counts.max()):
+        rows = np.flatnonzero(found.counts > slot)
+        steps, kinds, sizes = (field[rows, slot] for field in found)
+        after = panel.lengths[rows] - steps
+        shape = effect(np.repeat(kinds, after), runs(0 * after, after))
+        values[runs(panel.offsets[rows] + steps, after)] -= np.repeat(sizes, after) * shape
+    return Panel(values, panel.lengths, panel.exog)
+
+
+def _fit_plainly(procedure: Procedure, panel: Panel, before: Outcome, workers: Workers) -> Outcome:
+    """From every start, since another maximum may be the best once the outliers are gone."""
+    if isinstance(procedure, GivenOrder):
+        return replace(procedure, boxcox=None, covariance=None).run(panel, before.held, workers)
+    before = before._replace(power=np.full(len(panel), np.nan))
+    return replace(procedure, boxcox=None).refit(panel, before, workers)
+
+
+def _alternate(
+    procedure: Procedure, panel: Panel, outcome: Outcome, critical: np.ndarray, workers: Workers
+) -> tuple[Selection, np.ndarray]:
+    """Select afresh and refit, until a selection repeats. Also returns the last parameters."""
+    model, panel = procedure.model, panel.transformed(outcome.boxcox)
+    most, latest = _most_outliers(outcome, model.regressors), _copy(outcome)
+    found, rows = Selection.empty(len(panel), most.max(initial=0)), np.flatnonzero(most)
+    for remaining in reversed(range(_ROUNDS)):
+        if not len(rows):
+            break
+        before, part = found.take(rows), panel.select(rows)
+        found.put(
+            rows,
+            select_outliers(model, part, latest.take(rows), critical[rows], most[rows], workers),
+        )
+        changed = ((found.steps[rows] != before.steps) | (found.kinds[rows] != before.kinds)).any(1)
+        rows = rows[changed & (found.counts[rows] > 0)]
+        if not (len(rows) and remaining and model.n_arma):
+            break
+        adjusted = _without(panel.select(rows), found.take(rows))
+        fitted = _fit_plainly(procedure, adjusted, latest.take(rows), workers)
+        usable = has_estimate(fitted.status)
+        rows = rows[usable]
+        latest.parameters[rows] = fitted.parameters[usable]
+    return found, latest.parameters
+
+
+def _fit_with(
+    procedure: Procedure, panel: Panel, before: Outcome, term: Outliers, workers: Workers
+) -> Outcome:
+    """The joint fit. `before` is laid out for the model without outliers."""
+    slots, first = term.steps.shape[1], procedure.model.slices()["beta"].stop
+    rows, steps = np.repeat(np.arange(len(panel)), panel.lengths), runs(0 * panel.lengths, panel.lengths)
+    before = before.with_regressors(procedure.model, slots)
+    before.held[:, first : first + slots][term.used] = np.nan
+    panel = panel.with_columns(term.effects(rows, steps))
+    return procedure.with_regressors(slots).refit(panel, before, workers)
+
+
+def _resized(outcome: Outcome, first: int, slots: int, wanted: int) -> Outcome:
+    """Without the slots after the first `wanted`. They begin at the parameter `first`."""
+    kept = np.r_[: first + wanted, first + slots : outcome.held.shape[1]]
+    fields = {name: getattr(outcome, name)[:, kept] for name in ("parameters", "dropped", "held")}
+    return outcome._replace(cov=outcome.cov[:, kept[:, None], kept], **fields)
+
+
+def _confirmed(joint: Outcome, at: slice, used: np.ndarray, critical: np.ndarray) -> np.ndarray:
+    """The slots to keep: all but the weakest, if that is not significant.
+
+    An exact fit and a singular Hessian give no standard errors, and then the selection stands.
+    """
+    with np.errstate(divide="ignore", invalid="ignore"):
+        t = np.abs(joint.parameters[:, at]) / joint.stderr[:, at]
+    t = np.where(joint.dropped[:, at], 0, np.where(used & ~np.isnan(t), t, np.inf))
+    weakest = np.arange(t.shape[1]) == t.argmin(1)[:, None]
+    return used & ~(weakest & (t < critical[:, None])) & has_estimate(joint.status)[:, None]
+
+
+def _finish(
+    procedure: Procedure,
+    panel: Panel,
+    plain: Outcome,
+    starts: np.ndarray,
+    found: Selection,
+    critical: np.ndarray,
+    workers: Workers,
+) -> tuple[Outliers, Outcome]:
+    """Fit jointly, and drop outliers until all are significant."""
+    model, first = procedure.model, procedure.model.slices()["beta"].stop
+    room, latest = LIMITS["regressors"] - model.regressors, plain._replace(parameters=starts)
+    pending, settled = np.flatnonzero(found.counts), []
+    while len(pending):
+        # Few numbers of slots need few kernels.
+        totals = [size_class(model.regressors + n, _FEWEST_SLOTS) for n in found.counts[pending]]
+        classes = np.minimum(np.array(totals) - model.regressors, room)
+        slots = int(classes.max())
+        rows, pending = pending[classes == slots], pending[classes != slots]
+        part = Selection.empty(len(rows), max(slots, found.steps.shape[1]))
+        part.put(np.arange(len(rows)), found.take(rows))
+        part = Selection(*(field[:, :slots] for field in part))
+        term = part.term(slots)
+        joint = _fit_with(procedure, panel.select(rows), latest.take(rows), term, workers)
+        kept = _confirmed(joint, slice(first, first + slots), term.used, critical[rows])
+        done = (kept == term.used).all(1)
+        settled.append((rows[done], slots, joint.take(done)))
+        found.put(rows, Selection(*(x[:, : found.steps.shape[1]] for x in part.keeping(kept))))
+        starts[rows, : model.n_arma] = joint.parameters[:, : model.n_arma]
+        pending = np.union1d(pending, rows[~done & kept.any(1)])
+
+    wanted = int(found.counts.max(initial=0))
+    outcome = _copy(plain.with_regressors(model, wanted))
+    for rows, slots, joint in settled:
+        joint = _resized(joint, first, slots, min(slots, wanted))
+        padding = max(wanted - slots, 0)
+        _put(outcome, rows, joint.with_regressors(procedure.with_regressors(slots).model, padding))
+    return found.term(wanted), outcome
+
+
+@keeping_interrupts()
+def search_outliers(
+    procedure: Procedure, panel: Panel, outcome: Outcome, critical: float | None, workers: Workers
+) -> tuple[Outliers, Outcome]:
+    """The outliers of a panel whose plain fit is `outcome`, and the joint fit.
+
+    That is laid out for `procedure.with_regressors(slots)`, with unused slots held at zero.
+    """
+    if isinstance(procedure, GivenOrder):
+        procedure.require_search("outliers")
+    if critical is None:
+        limits = critical_value(outcome.nobs, outcome.n_estimated - 1)
+    else:
+        limits = np.full(len(panel), float(critical))
+    quiet = replace(workers, progress=False)
+    with compile_notice(workers.progress):
+        found, starts = _alternate(procedure, panel, outcome, limits, quiet)
+        return _finish(procedure, panel, outcome, starts, found, limits, quiet)

@@ -1,0 +1,63 @@
+"""Spikes, level shifts and temporary changes as regressors."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from typing import Self
+
+import numpy as np
+
+from jarma._data.calendar import Calendar
+from jarma._terms.term import Term
+
+
+class Kind(IntEnum):
+    """What an outlier does after its step: it ends, lasts or dies away."""
+
+    SPIKE = 0
+    SHIFT = 1
+    TEMPORARY = 2
+
+
+DECAY = np.array([0.0, 1.0, 0.7])
+"""The share of its effect that each `Kind` keeps from one step to the next."""
+UNUSED = -1
+
+
+def effect(kinds: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
+    """Of outliers of size one, `elapsed` steps after they begin."""
+    shape = np.broadcast_shapes(kinds.shape, elapsed.shape)
+    return np.power(DECAY[kinds], elapsed, out=np.zeros(shape), where=elapsed >= 0)
+
+
+@dataclass(frozen=True)
+class Outliers(Term):
+    """Each series' own outliers, in order of time. It has the slots that the fullest one needs."""
+
+    steps: np.ndarray
+    """(series, slot), from the series' first step, observed or not; -1 in an unused slot."""
+    kinds: np.ndarray
+    """(series, slot) values of `Kind`."""
+
+    @property
+    def name(self) -> str:
+        return "outliers"
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"outlier{slot + 1}" for slot in range(self.steps.shape[1])]
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which slots hold an outlier."""
+        return self.steps != UNUSED
+
+    def effects(self, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """`at`, which needs no calendar."""
+        elapsed = np.where(self.used[rows], steps[:, None] - self.steps[rows], -1)
+        return effect(self.kinds[rows], elapsed)
+
+    def at(self, calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        return self.effects(rows, steps)
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, steps=self.steps[rows], kinds=self.kinds[rows])
