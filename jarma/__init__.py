@@ -5,15 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 from jarma import datasets, estimators, process, stats
 from jarma._api.auto import auto
+from jarma._api.ensemble import combine, ensemble
 from jarma._api.fit import fit
+from jarma._api.load import load
 from jarma._api.mle import mle
 from jarma._api.order_table import order_table
 from jarma._backend.disk import enable_cache
 from jarma._core.status import Status
 from jarma._data.notices import FitWarning
+from jarma._ensemble.ensemble import Ensemble
 from jarma._likelihood.density import forecast, innovations, loglik, loglik_terms
 from jarma._likelihood.simulation import simulate
-from jarma._results.fit import Fit, load
+from jarma._results.fit import Fit
 from jarma._results.forecast import Forecast
 from jarma.process.bijection import constrain, log_jacobian, unconstrain
 from jarma.process.params import Params
@@ -25,15 +28,18 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Ensemble",
     "Fit",
     "FitWarning",
     "Forecast",
     "Params",
     "Status",
     "auto",
+    "combine",
     "constrain",
     "datasets",
     "enable_cache",
+    "ensemble",
     "estimators",
     "fit",
     "forecast",

@@ -1,30 +1,35 @@
 """Fit and forecast a Dask frame in long form (the `dask` extra). Results are lazy frames.
 
 Rows are shuffled so that each series lies in one partition, and each partition is one call of
-`jarma.fit`, or of `jarma.auto` when no order is given. Scheduling and retries are Dask's.
+`jarma.fit`, `jarma.auto` or `jarma.ensemble`. Scheduling and retries are Dask's.
 """
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
 from jarma._api.auto import auto, auto_procedure
 from jarma._api.data import checked_model
+from jarma._api.ensemble import ensemble
 from jarma._api.fit import fit as fit_locally
 from jarma._batching.schedule import Workers
 from jarma._core.model import Model
-from jarma._data.partitions import Plan, plan_reading
+from jarma._data.partitions import FramePlan, plan_reading
 from jarma._data.reading import FrameOptions
+from jarma._data.seasons import DATES_OR_NONE
 from jarma._estimation.options import one_of, parameter_names
 from jarma._procedures.outcome import CRITERIA
 from jarma._results.export import p_value_names
-from jarma._results.fit import Fit
 from jarma._results.forecast import checked_levels
+from jarma._terms.columns import column_names
+from jarma._terms.fourier import Fourier, split_periods
+from jarma._terms.options import TermOptions
 from jarma.process.params import ARMA_FIELDS, Params, whole_number
 
 try:
@@ -35,6 +40,7 @@ except ImportError as error:
 
 __all__ = ["fit", "forecast"]
 
+Order = tuple[int, int, int] | Literal["ensemble"] | None
 _IS_FUTURE = "_jarma_future"
 
 
@@ -44,7 +50,7 @@ class _Job:
 
     order: Any
     options: dict[str, Any]
-    plan: Plan
+    plan: FramePlan
     devices: list[tuple[str, int]] | None
     """Platform and id, since a device itself cannot be sent to a worker."""
 
@@ -60,42 +66,52 @@ class _Job:
         options = {"progress": False} | options
         given = FrameOptions(**{k.name: options.pop(k.name, None) for k in fields(FrameOptions)})
         period, devices = options.get("period"), options.pop("devices", None)
-        if order is not None:
-            period = checked_model(order, options.get("seasonal_order", (0,) * 4), None).period
-        elif period != "infer":
-            auto_procedure(period, {})
-        plan = plan_reading(frame, options.pop("exog", None), given, period or 1)
-        if period == "infer":
-            options["period"] = plan.period
+        terms, cycle = _term_options(options), DATES_OR_NONE if period is None else period
+        if _function(order) is fit_locally:
+            model = checked_model(order, options.get("seasonal_order", (0,) * 4), None)
+            cycle = terms.cycle(model.period)
+        elif not (isinstance(cycle, str) and (period == "infer" or (period is None and order))):
+            cycle = terms.cycle(*split_periods(period, terms.fourier))
+        plan = plan_reading(frame, options.pop("exog", None), given, cycle)
+        if isinstance(cycle, str):
+            options["period"] = terms.left_over(plan.period)
         if devices is not None:
             devices = [(device.platform, device.id) for device in Workers.of(devices).devices]
         job = cls(order=order, options=options, plan=plan, devices=devices)
         job.parameters()
         return job
 
-    def parameters(self) -> tuple[Model, list[str]]:
-        """The model and its names. Working them out checks it before anything is scheduled."""
-        get, terms = self.options.get, self.plan.terms
-        if self.order is None:
+    def parameters(self, frame: Any = None) -> tuple[Model, list[str]]:
+        """The model and its names. Working them out checks it before anything is scheduled.
+
+        The names of dated terms need the frame's times, and are left out without it.
+        """
+        get, options, harmonics = self.options.get, _term_options(self.options), list[Fourier]()
+        if _function(self.order) is fit_locally:
+            model = checked_model(self.order, get("seasonal_order", (0,) * 4), get("constant"))
+        else:
+            period, harmonics = split_periods(get("period"), options.fourier)
             ranges = {k: self.options[k] for k in "pdqPDQ" if k in self.options}
             search = auto_procedure(
-                get("period"), ranges, get("constant"), get("criterion", "aicc"), get("boxcox")
+                period, ranges, get("constant"), get("criterion", "aicc"), get("boxcox")
             )
-            model = replace(search.model, d=0, D=0, regressors=len(terms))
+            model = replace(search.model, d=0, D=0)
+        if frame is not None and options.need_dates:
+            panel, labels = self.plan.whole_calendar(frame)
+            terms = options.terms(labels.calendar, panel.lengths, harmonics)
         else:
-            model = checked_model(self.order, get("seasonal_order", (0,) * 4), get("constant"))
-            model = replace(model, regressors=len(terms))
-        return model, parameter_names(model, get("noise", "normal"), terms)
+            terms = options.waves(harmonics)
+        regressors = [*self.plan.regressors, *column_names(terms)]
+        model = replace(model, regressors=len(regressors))
+        return model, parameter_names(model, get("noise", "normal"), regressors)
 
-    def fit(self, rows: Any) -> Fit:
+    def fit(self, rows: Any) -> Any:
         data, options = self.plan.read(rows), dict(self.options)
         if self.devices is not None:
             options["devices"] = [_local_device(*device) for device in self.devices]
-        return (
-            auto(data, **options)
-            if self.order is None
-            else fit_locally(data, self.order, **options)
-        )
+        if _function(self.order) is fit_locally:
+            options["order"] = self.order
+        return _function(self.order)(data, **options)
 
     def apply(self, work: Any, frame: Any, meta: Any) -> Any:
         """Run `work` on partitions that hold whole series."""
@@ -107,6 +123,18 @@ class _Job:
         return pd.DataFrame({name: pd.Series([], dtype=dtype) for name, dtype in dtypes.items()})
 
 
+def _function(order: Any) -> Callable[..., Any]:
+    if isinstance(order, str) and order != "ensemble":
+        raise ValueError(f"order must be (p, d, q), None or 'ensemble', not {order!r}.")
+    return ensemble if isinstance(order, str) else auto if order is None else fit_locally
+
+
+def _term_options(options: dict[str, Any]) -> TermOptions:
+    return TermOptions(
+        **{k.name: options[k.name] for k in fields(TermOptions) if k.name in options}
+    )
+
+
 def _local_device(platform: str, number: int) -> jax.Device:
     for device in jax.local_devices(backend=platform):
         if device.id == number:
@@ -115,11 +143,11 @@ def _local_device(platform: str, number: int) -> jax.Device:
 
 
 def _refuse_unknown(options: dict[str, Any], order: Any) -> None:
-    function: Callable[..., Fit] = auto if order is None else fit_locally  # type: ignore[assignment]
+    function = _function(order)
     known = [name for name in inspect.signature(function).parameters if name not in ("y", "order")]
     for name in (name for name in options if name not in known):
         raise TypeError(
-            f"{'Without' if order is None else 'With'} an order the options go to "
+            f"{'Without an' if order is None else 'With this'} order the options go to "
             f"jarma.{function.__name__}, which has no {name!r}, only {', '.join(known)}."
         )
 
@@ -134,7 +162,7 @@ def _refuse_positions(options: dict[str, Any]) -> None:
         raise ValueError("With Dask, start must be the same for every series.")
 
 
-def _with_future(rows: Any, future: Any, plan: Plan) -> tuple[Any, dict[str, Any]]:
+def _with_future(rows: Any, future: Any, plan: FramePlan) -> tuple[Any, dict[str, Any]]:
     """One frame of the data and the future regressors, and the names of the future's columns.
 
     Only the ids share columns, so the rest keeps its types and is read as any future is.
@@ -152,7 +180,7 @@ def _with_future(rows: Any, future: Any, plan: Plan) -> tuple[Any, dict[str, Any
     return dd.concat(parts), own
 
 
-def _nullable(frame: Any, plan: Plan) -> Any:
+def _nullable(frame: Any, plan: FramePlan) -> Any:
     """With types that blank rows do not change."""
     kinds = {"i": "Int64", "u": "UInt64", "b": "boolean"}
     types = {k: "object" if t == "category" else kinds.get(t.kind) for k, t in frame.dtypes.items()}
@@ -173,8 +201,33 @@ def _typed(result: Any, meta: Any) -> Any:
     return result.astype({k: t for k, t in meta.dtypes.items() if t != "category"})
 
 
-def _coefficients(rows: Any, job: _Job, empty: Any) -> Any:
-    return _typed(job.fit(rows).to_frame(), empty) if job.plan.has_data(rows) else empty
+def _coefficient_types(job: _Job, frame: Any) -> dict[Any, Any]:
+    model, names = job.parameters(frame)
+    numbers = [*names, *(f"{name}_stderr" for name in names)]
+    numbers += [*["boxcox"] * (job.options.get("boxcox") is not None), "loglik", *CRITERIA]
+    return (
+        dict.fromkeys("pdqPDQ" if job.order is None else "", "int64")
+        | dict.fromkeys(numbers, "float64")
+        | {"nobs": "int64", "status": "string"}
+        | dict.fromkeys(p_value_names(names, model), "float64")
+    )
+
+
+def _table(rows: Any, job: _Job, empty: Any, what: str) -> Any:
+    if not job.plan.has_data(rows):
+        return empty
+    table = job.fit(rows).to_frame(what)
+    # Each series has outliers of its own, so these have no column in common.
+    table = table.drop(
+        columns=[k for k in table if k not in empty and re.match(r"outlier\d", str(k))]
+    )
+    if extra := [name for name in table if name not in empty]:
+        raise ValueError(
+            f"One partition has the term {extra[0]!r}, which the frame's times taken together do "
+            "not give. Fit series with different calendars apart."
+        )
+    absent = {k: np.nan if k.endswith("_pvalue") else 0.0 for k in empty if k not in table}
+    return _typed(table.assign(**absent)[list(empty)], empty)
 
 
 def _forecasts(
@@ -189,18 +242,19 @@ def _forecasts(
     return _typed(job.fit(rows).forecast(exog=future, **options).to_frame(), empty)
 
 
-def fit(frame: Any, order: tuple[int, int, int] | None = None, **options: Any) -> Any:
+def fit(frame: Any, order: Order = None, *, what: str | None = None, **options: Any) -> Any:
     """Fit every series of a Dask frame.
 
     Each partition infers the spacing of its own dates; pass `freq` if some series are sparse.
 
     Args:
         frame: A long Dask frame, with a row for each series and time.
-        order: (p, d, q), or `None` to choose an order for each series.
-        **options: Passed to `jarma.fit`, or to `jarma.auto` if there is no `order`.
+        order: (p, d, q); `None` to choose an order for each series; or "ensemble".
+        what: "outliers" for those, in place of the coefficients or an ensemble's weights.
+        **options: Passed to `jarma.fit`, `jarma.auto` or `jarma.ensemble`, as `order` says.
 
     Returns:
-        A lazy frame with the columns of `Fit.to_frame()`, a row for each series.
+        A lazy frame with the columns of the result's `to_frame(what)`.
 
     Examples:
         >>> import dask.dataframe as dd
@@ -211,26 +265,25 @@ def fit(frame: Any, order: tuple[int, int, int] | None = None, **options: Any) -
         ['CONVERGED']
     """
     job = _Job.of(frame, order, options)
-    model, names = job.parameters()
-    numbers = [
-        *names,
-        *(f"{name}_stderr" for name in names),
-        *["boxcox"] * (options.get("boxcox") is not None),
-        "loglik",
-        *CRITERIA,
-    ]
-    dtypes = dict.fromkeys("pdqPDQ" if order is None else "", "int64") | dict.fromkeys(
-        numbers, "float64"
-    )
-    dtypes |= {"nobs": "int64", "status": "string"}
-    meta = job.meta(frame, dtypes | dict.fromkeys(p_value_names(names, model), "float64"))
-    return job.apply(partial(_coefficients, job=job, empty=meta), frame[job.plan.columns], meta)
+    usual = "weights" if isinstance(order, str) else "coefficients"
+    what = one_of(usual if what is None else what, (usual, "outliers"), "what")
+    if what == "outliers":
+        if not _term_options(options).outlier_rule:
+            raise ValueError("what='outliers' needs outliers=True.")
+        dtypes = {job.plan.reading.time: job.plan.time_type, "kind": "string"}
+        dtypes |= {"size": "float64", "t": "float64"}
+    elif what == "weights":
+        dtypes = {"member": "string", "weight": "float64"}
+    else:
+        dtypes = _coefficient_types(job, frame)
+    meta = job.meta(frame, dtypes)
+    return job.apply(partial(_table, job=job, empty=meta, what=what), frame[job.plan.columns], meta)
 
 
 def forecast(
     frame: Any,
     horizon: int,
-    order: tuple[int, int, int] | None = None,
+    order: Order = None,
     *,
     future: Any = None,
     level: float | Sequence[float] | None = (80, 95),
@@ -243,12 +296,12 @@ def forecast(
     Args:
         frame: A long Dask frame, with a row for each series and time.
         horizon: How many steps.
-        order: (p, d, q), or `None` to choose an order for each series.
+        order: (p, d, q); `None` to choose an order for each series; or "ensemble".
         future: With regressors, a long Dask or pandas frame of their values over the horizon.
         level: Coverage of the intervals, in percent.
         point: After Box-Cox, whether `mean` holds the "median" or the "mean".
         parameter_uncertainty: Add the variance due to the estimates, by the delta method.
-        **options: Passed to `jarma.fit`, or to `jarma.auto` if there is no `order`.
+        **options: Passed to `jarma.fit`, `jarma.auto` or `jarma.ensemble`, as `order` says.
 
     Returns:
         A lazy frame with the columns of `Forecast.to_frame()`.
@@ -263,10 +316,10 @@ def forecast(
     """
     job, horizon = _Job.of(frame, order, options), whole_number(horizon, "horizon", 1)
     plan, later = job.plan, dict[str, Any]()
-    if (future is None) == bool(plan.terms):
+    if (future is None) == bool(plan.regressors):
         raise ValueError(
             "future must be given exactly when there are regressors; here they are "
-            f"{plan.terms}. With exog=[] there are none."
+            f"{plan.regressors}. With exog=[] there are none."
         )
     rows = frame[plan.columns]
     if future is not None:
@@ -278,7 +331,12 @@ def forecast(
         "horizon": horizon,
         "level": level,
         "point": one_of(point, ("median", "mean"), "point"),
-        "parameter_uncertainty": parameter_uncertainty,
     }
+    if parameter_uncertainty:
+        if isinstance(order, str):
+            raise ValueError(
+                "An ensemble has no parameter_uncertainty: its members' spread serves."
+            )
+        ahead["parameter_uncertainty"] = True
     work = partial(_forecasts, job=job, empty=meta, later=later, options=ahead)
     return job.apply(work, rows, meta)

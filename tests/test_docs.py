@@ -43,6 +43,7 @@ LAYERS = [
     "_statistics",
     "_procedures",
     "_results",
+    "_ensemble",
     "_api",
 ]
 PUBLIC_MODULES = [

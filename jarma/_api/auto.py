@@ -1,33 +1,41 @@
 """`jarma.auto`."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-import numpy as np
-
-from jarma._api.data import read_for
+from jarma._api.data import read_for, regressor_names
 from jarma._batching.schedule import Workers
 from jarma._boxcox.powers import checked_boxcox
 from jarma._core.model import Model
 from jarma._data.read import read
 from jarma._data.reading import FrameOptions
-from jarma._data.seasons import natural_period, refuse_fraction
+from jarma._data.seasons import DATES_OR_NONE, natural_period
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.seasons import warn_of_unused_season
-from jarma._results.fit import Fit, assemble
-from jarma._results.record import Record
+from jarma._results.estimation import fit_chosen
+from jarma._results.fit import Fit
+from jarma._results.history import History
+from jarma._terms.columns import width
+from jarma._terms.fourier import split_periods
+from jarma._terms.options import TermOptions
 from jarma.process.params import whole_number
 
 Range = int | tuple[int, int]
+Period = float | Sequence[float] | Literal["infer"] | None
 _RANGES = {"p": (0, 5), "d": (0, 2), "q": (0, 5), "P": (0, 2), "D": (0, 1), "Q": (0, 2)}
 
 
 def auto(
     y: Any,
-    period: int | Literal["infer"] | None = None,
+    period: Period = None,
     *,
     exog: Any = None,
+    seasons: Mapping[float, int] | None = None,
+    holidays: Any = None,
+    holiday_window: Any = None,
+    trading_days: bool = False,
+    easter: bool | int = False,
+    outliers: bool | float = False,
     p: Range = _RANGES["p"],
     d: Range = _RANGES["d"],
     q: Range = _RANGES["q"],
@@ -55,7 +63,19 @@ def auto(
         y: One series or many, in any form that `jarma.fit` takes.
         period: The length of a season in steps, or "infer" to take it from the dates. Without it no
             seasonal model is tried, and dated data that are clearly seasonal get a warning.
+            Of several, as in `(24, 168)`, the shortest is the ARIMA model's if it is whole. The
+            others, and a fractional one, get Fourier terms whose number the criterion chooses.
         exog: Regressors, in any form that `jarma.fit` takes.
+        seasons: Fourier terms for further seasons: each period, in steps, with its number of
+            harmonics, as in `{365.25: 3, 7: 2}`.
+        holidays: A dict of names to dates, a frame of names and dates, or a calendar from the
+            `holidays` package. List the dates that forecasts will reach, too.
+        holiday_window: Days (before, after) each holiday that have effects of their own; one
+            number for both, or a dict by name.
+        trading_days: For months and quarters, the effect of how many of each weekday they hold.
+        easter: For months and quarters, the effect of the 8 days before Easter, or of this many.
+        outliers: Whether to find spikes, level shifts and temporary changes, and estimate them with
+            the model. A number is the critical value of their t statistics.
         p: The AR order.
         d: The number of differences.
         q: The MA order.
@@ -82,54 +102,64 @@ def auto(
         >>> jarma.auto(jarma.datasets.sunspots(), p=(0, 2), q=(0, 2), d=0).order
         (2, 0, 1)
     """
-    frame_options = FrameOptions(
-        id_col=id_col,
-        time_col=time_col,
-        value_col=value_col,
-        freq=freq,
-        time_format=time_format,
-        local_clock=local_clock,
-    )
+    frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
     ranges = {"p": p, "d": d, "q": q, "P": P, "D": D, "Q": Q}
-    if isinstance(period, str) and period == "infer":
-        y = read(y, exog, frame_options)
-        period = natural_period(y.labels)
-    procedure = auto_procedure(period, ranges, constant, criterion, boxcox)
-    panel, labels = read_for(int(period or 1), y, exog, frame_options)
-    if period is None:
+    term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
+    chosen = choose(
+        y,
+        exog,
+        period,
+        lambda own: auto_procedure(own, ranges, constant, criterion, boxcox),
+        frame_options,
+        term_options,
+        Workers.of(devices, progress),
+    )
+    return Fit(chosen)
+
+
+def choose(
+    y: Any,
+    exog: Any,
+    period: Any,
+    search_with: Callable[[int], AutoOrder],
+    frame_options: FrameOptions,
+    term_options: TermOptions,
+    workers: Workers,
+) -> History:
+    """Read the data, settle the periods, and run the search that the ARIMA period gives."""
+    if isinstance(period, str) and period in ("infer", DATES_OR_NONE):
+        y = read(y, exog, frame_options, term_options.cycle(1))
+        period = term_options.left_over(natural_period(y.labels, required=period == "infer"))
+    own, harmonics = split_periods(period, term_options.fourier)
+    search = search_with(own)
+    panel, labels = data = read_for(term_options.cycle(own, harmonics), y, exog, frame_options)
+    if period is None and not term_options.fourier:
         warn_of_unused_season(panel, labels)
-    procedure = replace(procedure, model=replace(procedure.model, regressors=panel.exog.shape[1]))
-    procedure.names(labels.regressors)
-    workers = Workers.of(devices, progress)
-    outcome, candidates = procedure.select(panel, workers)
-    record = Record(procedure, outcome, labels, procedure, candidates)
-    record.announce(panel)
-    return assemble(record.take(np.arange(1), True) if labels.single else record, [panel], workers)
+    terms = term_options.terms(labels.calendar, panel.lengths, harmonics)
+    search = search.with_regressors(panel.exog.shape[1])
+    search.with_regressors(width(terms)).names(regressor_names(data, terms))
+    return fit_chosen(search, data, terms, term_options.outlier_rule, workers).announced()
 
 
 def auto_procedure(
-    period: Any,
+    period: int,
     ranges: dict[str, Any],
     constant: bool | None = None,
     criterion: str = "aicc",
     boxcox: Any = None,
-    regressors: int = 0,
 ) -> AutoOrder:
     """The checked arguments of `auto`; orders that are not in `ranges` keep their defaults."""
-    refuse_fraction(period)
-    if isinstance(period, str):
-        raise ValueError(f"period must be a whole number or 'infer', not {period!r}.")
-    bounds, period = [], 1 if period is None else period
+    bounds = []
     for name, given in (_RANGES | ranges).items():
         pair = given if isinstance(given, tuple | list) else (given, given)
         if len(pair) != 2 or whole_number(pair[0], name) > whole_number(pair[1], name):
             raise ValueError(f"{name} must be a number or (least, most), not {given!r}.")
-        unused = name.isupper() and whole_number(period, "period", 1) == 1 and not pair[0]
+        unused = name.isupper() and period == 1 and not pair[0]
         bounds.append((0, 0) if unused else (int(pair[0]), int(pair[1])))
     least, most = zip(*bounds, strict=True)
     if constant not in (None, True, False):
         raise ValueError(f"constant must be True, False or None, not {constant!r}.")
-    model = Model.from_orders(most[:3], (*most[3:], period), True, regressors)
+    model = Model.from_orders(most[:3], (*most[3:], period), True)
     return AutoOrder(
         model,
         least,

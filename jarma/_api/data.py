@@ -1,11 +1,14 @@
 """The step that every fit starts with."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jarma._core.model import Model
 from jarma._data.read import Dataset, read
 from jarma._data.reading import FrameOptions
 from jarma._data.seasons import refuse_fraction, warn_of_clock_change
+from jarma._terms.columns import column_names
+from jarma._terms.term import Term
 
 
 def checked_model(order: Any, seasonal_order: Any, constant: bool | None) -> Model:
@@ -20,3 +23,9 @@ def read_for(period: int, y: Any, exog: Any, options: FrameOptions) -> Dataset:
     panel, labels = data = read(y, exog, options, max(period, 1))
     warn_of_clock_change(labels, period, 0 * panel.lengths, panel.lengths, "the data")
     return data
+
+
+def regressor_names(data: Dataset, terms: Sequence[Term]) -> list[str]:
+    """Of the caller's regressors, and then of the terms' columns."""
+    own = data.labels.regressors or [f"x{j + 1}" for j in range(data.panel.exog.shape[1])]
+    return [*own, *column_names(terms)]

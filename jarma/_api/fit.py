@@ -6,14 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from jarma._api.data import checked_model, read_for
+from jarma._api.data import checked_model, read_for, regressor_names
 from jarma._batching.schedule import Workers
 from jarma._boxcox.powers import checked_boxcox
 from jarma._data.reading import FrameOptions
 from jarma._estimation import options
 from jarma._procedures.given import GivenOrder
-from jarma._results.fit import Fit, assemble
-from jarma._results.record import Record
+from jarma._results.estimation import fit_given
+from jarma._results.fit import Fit
+from jarma._terms.options import TermOptions
 from jarma.process.params import Params, is_traced
 
 
@@ -23,6 +24,12 @@ def fit(
     seasonal_order: tuple[int, int, int, int] = (0, 0, 0, 0),
     *,
     exog: Any = None,
+    seasons: Mapping[float, int] | None = None,
+    holidays: Any = None,
+    holiday_window: Any = None,
+    trading_days: bool = False,
+    easter: bool | int = False,
+    outliers: bool | float = False,
     constant: bool | None = None,
     method: str = "ml",
     noise: str = "normal",
@@ -59,6 +66,16 @@ def fit(
         exog: Regressors: (time, k), (series, time, k), a list of (time, k), or a frame or dict.
             Or the names of columns of `y`; for a long frame, by default all the others.
             Text and categories become dummies.
+        seasons: Fourier terms for further seasons: each period, in steps, with its number of
+            harmonics, as in `{365.25: 3, 7: 2}`.
+        holidays: A dict of names to dates, a frame of names and dates, or a calendar from the
+            `holidays` package. List the dates that forecasts will reach, too.
+        holiday_window: Days (before, after) each holiday that have effects of their own; one
+            number for both, or a dict by name.
+        trading_days: For months and quarters, the effect of how many of each weekday they hold.
+        easter: For months and quarters, the effect of the 8 days before Easter, or of this many.
+        outliers: Whether to find spikes, level shifts and temporary changes, and estimate them with
+            the model. A number is the critical value of their t statistics.
         constant: Whether the differenced series has a mean. By default, only if d + D = 0.
         method: "ml", "css", "uls", "yule-walker", "burg", "innovations", "hannan-rissanen" or
             "moments".
@@ -98,18 +115,13 @@ def fit(
     model = checked_model(order, seasonal_order, constant)
     if is_traced((fixed, start)):
         raise TypeError("jarma.fit cannot run under jit, vmap or grad. Use jarma.mle.")
-    frame_options = FrameOptions(
-        id_col=id_col,
-        time_col=time_col,
-        value_col=value_col,
-        freq=freq,
-        time_format=time_format,
-        local_clock=local_clock,
-    )
-    panel, labels = read_for(model.period, y, exog, frame_options)
-    if regressors := panel.exog.shape[1]:
-        model = replace(model, regressors=regressors)
-    names = options.parameter_names(model, noise, labels.regressors)
+    frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
+    term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
+    panel, labels = data = read_for(term_options.cycle(model.period), y, exog, frame_options)
+    terms = term_options.terms(labels.calendar, panel.lengths)
+    if regressors := regressor_names(data, terms):
+        model = replace(model, regressors=len(regressors))
+    names = options.parameter_names(model, noise, regressors)
     if isinstance(fixed, Mapping):
         fixed = {name: labels.by_id(value, f"fixed[{name!r}]") for name, value in fixed.items()}
     values = options.held_values(fixed, names)
@@ -145,11 +157,10 @@ def fit(
         given = np.concatenate(
             [_by_series(x, len(panel), x.shape[-1:], "start") for x in parts], 1
         )[:, None]
+    if rule := term_options.outlier_rule:
+        procedure.require_search("outliers")
     workers = Workers.of(devices, progress)
-    outcome = procedure.run(panel, held, workers, given)
-    record = Record(procedure, outcome, labels, penalised=penalty is not None)
-    record.announce(panel)
-    return assemble(record, [panel], workers)
+    return Fit(fit_given(procedure, data, terms, rule, workers, held, given).announced())
 
 
 def _by_series(value: Any, count: int, shape: tuple[int, ...], name: str) -> np.ndarray:

@@ -99,6 +99,15 @@ def predict(
     return result
 
 
+def outlook(fitted: Fitted, panel: Panel, horizon: int, workers: Workers) -> np.ndarray:
+    """`predict`, if the regressors keep the values of each series' last observation."""
+    rows, (first, span, _, _) = np.arange(len(panel)), panel.survey
+    _, last = panel.window(rows, first + span - 1, np.minimum(span, 1), (len(rows), 1))
+    return predict(
+        fitted, panel, np.broadcast_to(last, (len(rows), horizon, last.shape[2])), workers
+    )
+
+
 def responses(
     fitted: Fitted, source: Panel | States, future: np.ndarray, workers: Workers
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:

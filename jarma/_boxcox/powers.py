@@ -31,10 +31,6 @@ def checked_boxcox(boxcox: Any) -> float | str | None:
     return float(boxcox)
 
 
-def not_positive(panel: Panel) -> np.ndarray:
-    return panel.each(np.fmin, panel.values, np.nan) <= 0
-
-
 def given_powers(count: int, power: float | None) -> Powers:
     """The same power for every series."""
     value, stderr = (np.nan, np.nan) if power is None else (power, 0.0)
@@ -66,6 +62,6 @@ def about_pivots(panel: Panel, power: np.ndarray, absorbed: bool) -> BoxCox:
 
 
 def log_jacobian(panel: Panel, power: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """(power - 1) times the sum of log y over the steps that `counted` marks."""
+    """(power - 1) times the sum of log y over the steps that `counted` marks, bar zeros."""
     logs = np.log(np.where(counted & (panel.values > 0), panel.values, 1), dtype=float)
     return np.where(np.isnan(power), 0, (power - 1) * panel.each(np.add, logs, 0.0))

@@ -1,5 +1,6 @@
 """The Box-Cox transformation."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,13 +39,18 @@ class BoxCox(NamedTuple):
     def shift(self) -> np.ndarray:
         return np.nan_to_num(transform(np.log(self.pivot), self.power))
 
+    def excludes(self, y: np.ndarray) -> np.ndarray:
+        """Values with no transformation: the negative, and zero unless the power is above 0."""
+        return ((y < 0) & (self.power > 0)) | ((y <= 0) & (self.power <= 0))
+
     def apply(self, y: np.ndarray) -> np.ndarray:
-        """A value that is not positive becomes missing."""
+        """A value that it excludes becomes missing."""
         logs = np.log(np.where(y > 0, y, np.nan) / self.pivot, dtype=float)
-        with np.errstate(invalid="ignore", over="ignore"):
-            return np.where(
-                np.isnan(self.power), y, self.pivot**self.power * transform(logs, self.power)
+        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+            unit = np.where(
+                (y == 0) & (self.power > 0), -1 / self.power, transform(logs, self.power)
             )
+            return np.where(np.isnan(self.power), y, self.pivot**self.power * unit)
 
     def invert(self, z: np.ndarray) -> np.ndarray:
         """Beyond the transformation's range this gives that range's end, 0 or infinity."""
@@ -55,17 +61,23 @@ class BoxCox(NamedTuple):
                 np.isnan(power), z, self.pivot * np.exp(np.where(power == 0, unit, logs))
             )
 
-    def moments(self, mean: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def moments(
+        self,
+        mean: np.ndarray,
+        stderr: np.ndarray,
+        invert: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation, in the data's units, of a normal variable.
 
         They are by Gauss-Hermite quadrature. A negative power has none, strictly, so it gets the
-        usual second-order approximations.
+        usual second-order approximations. `invert` may stand in for the plain inverse.
         """
         power, (nodes, weights) = self.power, np.polynomial.hermite_e.hermegauss(24)
-        median, (shift, square) = self.invert(mean), np.zeros((2, *mean.shape))
+        invert = invert or self.invert
+        median, (shift, square) = invert(mean), np.zeros((2, *mean.shape))
         with np.errstate(all="ignore"):
             for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-                deviation = self.invert(mean + node * stderr) - median
+                deviation = invert(mean + node * stderr) - median
                 shift, square = shift + weight * deviation, square + weight * deviation**2
             slope = median ** (1 - power)
             spread = np.where(power < 0, slope * stderr, np.sqrt(np.maximum(square - shift**2, 0)))

@@ -31,6 +31,7 @@ class Status(IntEnum):
     INFINITE = 12
     HAS_GAPS = 13
     NOT_POSITIVE = 14
+    UNSUITED = 15
 
     @property
     def message(self) -> str:
@@ -71,7 +72,11 @@ _MESSAGES = {
     Status.NO_DATA: "no data: every value is missing (NaN)",
     Status.INFINITE: "a value is infinite; use NaN for missing values",
     Status.HAS_GAPS: "has gaps, which this method cannot handle; use method='ml'",
-    Status.NOT_POSITIVE: "Box-Cox needs positive data; shift the series or leave out boxcox",
+    Status.NOT_POSITIVE: (
+        "Box-Cox needs positive data, or with a given power above 0 none that are negative; "
+        "shift the series or leave out boxcox"
+    ),
+    Status.UNSUITED: "not fitted: this member of an ensemble does not suit the series",
 }
 
 

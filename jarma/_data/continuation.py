@@ -254,16 +254,19 @@ def _after(past: Past, place: Placement, values: np.ndarray) -> Panel:
     return Panel.plain(spread(place, lengths, values[is_new], labels), lengths)
 
 
-def usable(new: Panel, labels: Labels, positive: bool) -> Panel:
-    """New values that cannot be filtered are an error alone, and missing in a batch."""
-    bad = np.isinf(new.values) | ((new.values <= 0) & positive)
+def usable(new: Panel, labels: Labels, excluded: np.ndarray) -> Panel:
+    """New values that cannot be filtered are an error alone, and missing in a batch.
+
+    `excluded` marks those that Box-Cox cannot transform.
+    """
+    bad = np.isinf(new.values) | excluded
     infinite = np.isinf(new.exog).any(1)
     bad |= np.tile(infinite, len(new)) if new.shared else infinite
     if not bad.any():
         return new
     row = int(np.searchsorted(new.offsets, bad.argmax(), "right")) - 1
     cause = f"A new value in {labels.describe(row)} is infinite"
-    cause += ", or not positive as Box-Cox needs" if positive else ""
+    cause += ", or not positive as Box-Cox needs" if excluded.any() else ""
     if labels.single:
         raise ValueError(f"{cause}. Use NaN for a missing value.")
     warn(f"{cause}. All {bad.sum()} such values are taken as missing.")

@@ -21,7 +21,7 @@ from jarma._data.timeline import first_readings, new_timeline
 
 
 @dataclass(frozen=True)
-class Plan:
+class FramePlan:
     """The reading of a long frame. `options` name every role, and how the times are spelt."""
 
     reading: Reading
@@ -37,7 +37,7 @@ class Plan:
         return as_names(self.options.id_col)
 
     @property
-    def terms(self) -> list[str]:
+    def regressors(self) -> list[str]:
         return [term for one in self.reading.regressors or () for term in one.terms]
 
     def _roles(self, rows: Any) -> Roles:
@@ -50,6 +50,14 @@ class Plan:
         return Dataset(
             *frames.read_long(self._roles(rows), self.reading, self.options, self.period)
         )
+
+    def whole_calendar(self, frame: Any) -> Dataset:
+        """One series that has every time in the frame."""
+        times = list(as_names(self.options.time_col))
+        rows = frame[times].drop_duplicates().compute().dropna()
+        rows = rows.assign(**dict.fromkeys([*map(str, self.ids), str(self.options.value_col)], 1))
+        reading = replace(self.reading, regressors=None)
+        return replace(self, reading=reading).read(rows)
 
     def future_columns(self, future: Any) -> list[Any]:
         """The ids, times and regressors of a Dask or pandas frame of future regressors."""
@@ -79,7 +87,7 @@ def _distinct(frame: Any, names: list[Any]) -> Table:
     return _table(frame[names].drop_duplicates().compute())
 
 
-def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str) -> Plan:
+def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str) -> FramePlan:
     """Nothing is computed if names and types settle everything."""
     usual, table, chosen = Reading(), _table(frame._meta), column_names(exog)
     if exog is not None and chosen is None:
@@ -101,7 +109,7 @@ def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str
     columns, regressors = _regressors(frame, roles, chosen)
     reading = replace(reading, regressors=regressors or None, regressors_assumed=chosen is None)
     spelling, time_type, period = _times(frame, roles, options, period)
-    return Plan(
+    return FramePlan(
         reading=reading,
         options=replace(
             options,
@@ -153,7 +161,8 @@ def _times(
         found = [times for times in found if times.spelling in (None, *timeline.spellings)]
         if isinstance(period, str):
             reading = Reading(time_columns=roles.times)
-            period = natural_period(Labels("single", timeline.calendar, reading=reading))
+            labels = Labels("single", timeline.calendar, reading=reading)
+            period = natural_period(labels, required=period == "infer")
     times = found[0]
     return (
         times.spelling,

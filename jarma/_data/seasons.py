@@ -10,13 +10,16 @@ from jarma._data.labels import Labels
 from jarma._data.notices import warn
 from jarma._data.timeline import clock_change
 
+DATES_OR_NONE = "infer, or 1"
+"""A `period` like "infer", for data that need not have dates."""
+
 
 def refuse_fraction(period: Any) -> None:
     """Say what to do about a period such as 52.18. Other faults are left to the model."""
     if isinstance(period, float | np.floating) and period > 2 and period % 1 > 0:
         raise ValueError(
             f"A seasonal period must be a whole number, not {period}. Model that season with "
-            f"Fourier terms, as in exog=jarma.stats.fourier(n, {period}, 1), or round it."
+            f"Fourier terms, as in seasons={{{period}: 3}}, or round it."
         )
 
 
@@ -28,10 +31,12 @@ def periods_of(calendar: Calendar) -> dict[int | None, int]:
     return {season(calendar, row): row for row in rows}
 
 
-def natural_period(labels: Labels) -> int:
+def natural_period(labels: Labels, required: bool = True) -> int:
     """What `period="infer"` means."""
     periods = periods_of(labels.calendar)
     if None in periods or labels.reading.in_row_order:
+        if not required:
+            return 1
         raise ValueError("period='infer' needs dates, and these data have none. Give a number.")
     if len(periods) > 1:
         some = [f"{k} in {labels.describe(row)}" for k, row in periods.items()][:2]

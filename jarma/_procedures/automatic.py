@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jarma._backend.interrupts import keeping_interrupts
+from jarma._batching.forecasting import outlook
 from jarma._batching.schedule import Workers
 from jarma._batching.waiting import compile_notice, progress_bar
 from jarma._boxcox import powers as power
+from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._core.status import Status, is_converged
@@ -21,6 +23,9 @@ from jarma._procedures.outcome import CRITERIA, Outcome
 from jarma._procedures.stepwise import Candidates, Stepwise
 
 _VALUES_AT_ONCE = 1 << 18
+_FAR_AHEAD = 50
+_FEW_VALUES = 10
+"""With fewer, AICc's correction outweighs even a plain need for a mean."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,11 @@ class AutoOrder:
             found[0][rows], found[1][rows] = part.value, part.stderr
         return power.Powers(*found)
 
+    def transformation(self, panel: Panel, workers: Workers) -> tuple[power.Powers, BoxCox]:
+        """Each series' Box-Cox power, and its pivot."""
+        powers = self._powers(panel, workers)
+        return powers, power.about_pivots(panel, powers.value, self.constant is not False)
+
     def _bounds(self, differences: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on p, q, P, Q and the constant; no lag is over a third of the data."""
         p, _, q, P, _, Q = self.least
@@ -89,9 +99,9 @@ class AutoOrder:
         )
         differenced = DifferencedPanel.of(model, panel, d, D)
         least, most = self._bounds(d + D, counts)
-        least[shifted & (d + D == 0), CONSTANT] = (
-            1  # Only a mean absorbs the shift of a Box-Cox pivot.
-        )
+        # Only a mean absorbs the shift of a Box-Cox pivot.
+        needs_mean = (shifted | (counts < _FEW_VALUES)) & (d + D == 0)
+        least[needs_mean, CONSTANT] = most[needs_mean, CONSTANT]
         stepwise = Stepwise(
             differenced, least, most, self.criterion, int(self.boxcox == "estimate"), workers
         )
@@ -109,7 +119,7 @@ class AutoOrder:
             differenced, terms, np.stack([d, D], 1), held, stepwise.arma, workers
         )
         outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
-        return outcome, Candidates.join(stepwise.tried)
+        return outcome, stepwise.candidates
 
     def _finish(
         self,
@@ -128,13 +138,29 @@ class AutoOrder:
     @keeping_interrupts()
     def select(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
         """The chosen fits, and the candidates that they beat."""
+        outcome, tried = self._select_all(panel, workers)
+        if self.boxcox != "estimate" or not len(rows := self._unbounded(panel, outcome, workers)):
+            return outcome, tried
+        logged, others = replace(self, boxcox=0.0)._select_all(panel.select(rows), workers)
+        return outcome.replaced(rows, logged), tried.replaced(rows, others)
+
+    def _unbounded(self, panel: Panel, outcome: Outcome, workers: Workers) -> np.ndarray:
+        """A negative power sends some finite value to infinity. These series' forecasts near it."""
+        rows = np.flatnonzero(outcome.power < 0)
+        if not len(rows):
+            return rows
+        part, horizon = outcome.take(rows), max(_FAR_AHEAD, 4 * self.model.period)
+        read = panel.select(rows).transformed(part.boxcox)
+        mean, stderr = outlook(part.fitted(self.objective), read, horizon, workers)
+        return rows[np.isinf(part.boxcox.invert(np.fmax.reduce(mean + 4 * stderr, 1)))]
+
+    def _select_all(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
         quiet, outcomes, tables = replace(workers, progress=False), [], []
         with (
             compile_notice(workers.progress),
             progress_bar(workers.progress, len(panel), "Selecting") as advance,
         ):
-            powers = self._powers(panel, quiet)
-            boxcox = power.about_pivots(panel, powers.value, self.constant is not False)
+            powers, boxcox = self.transformation(panel, quiet)
             for chunk in panel.chunks(_VALUES_AT_ONCE):
                 rows = np.arange(chunk.start, chunk.stop)
                 outcome, tried = self._select(
@@ -167,6 +193,8 @@ class AutoOrder:
         held, beta = held_for(self.model, terms), self.model.slices()["beta"]
         held[:, beta] = previous.held[:, beta]
         outcome = self._finish(differenced, terms, previous.differences, held, arma, workers)
+        fallback = previous.status == Status.FALLBACK
+        outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
         return outcome.in_data_units(
             self.objective,
             panel,

@@ -33,7 +33,10 @@ def choose_differences(
     rounding = 1e-13 * panel.each(np.fmax, np.abs(panel.values), 0.0)
 
     def seasonal(x: np.ndarray, _: np.ndarray) -> np.ndarray:
-        return seasonal_strength(x, period) > SEASONAL_THRESHOLD
+        # After a seasonal difference, a season that was never observed could not be forecast.
+        seen = np.pad(~np.isnan(x), ((0, 0), (0, -x.shape[1] % period)))
+        complete = seen.reshape(len(x), -1, period).sum(1).min(1) > 0
+        return complete & (seasonal_strength(x, period) > SEASONAL_THRESHOLD)
 
     def wandering(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         varies = np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) > rounding[rows]

@@ -1,12 +1,12 @@
 """The numbers that a fit holds for each series."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jarma._batching.filtering import Fitted, innovations
 from jarma._batching.schedule import Workers
-from jarma._boxcox.powers import Powers, log_jacobian, not_positive
+from jarma._boxcox.powers import Powers, log_jacobian
 from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
 from jarma._core.panel import Panel
@@ -15,6 +15,7 @@ from jarma._estimation.solution import Solution
 from jarma._objectives.objective import Objective
 
 CRITERIA = ("aic", "aicc", "bic")
+_BY_PARAMETER = ("parameters", "dropped", "held")
 
 
 class Outcome(NamedTuple):
@@ -53,6 +54,21 @@ class Outcome(NamedTuple):
             power_stderr=none,
             power_estimated=np.broadcast_to(False, count),
         )
+
+    @classmethod
+    def blank(cls, held: np.ndarray, model: Model, status: Status) -> "Outcome":
+        """For series that were not fitted."""
+        count, size = held.shape
+        fields: dict[str, Any] = {
+            "parameters": np.full((count, size), np.nan),
+            "cov": np.full((count, size, size), np.nan),
+            "loglik": np.full(count, np.nan),
+            "status": np.full(count, int(status)),
+            "iterations": np.zeros(count, int),
+            "nobs": np.zeros(count, int),
+            "dropped": np.zeros((count, size), bool),
+        }
+        return cls.of(Solution(**fields), held, model)
 
     def take(self, rows: np.ndarray) -> "Outcome":
         return Outcome(*(field[rows] for field in self))
@@ -95,12 +111,25 @@ class Outcome(NamedTuple):
         return Fitted(objective, self.parameters, self.differences, explosive)
 
     def with_regressors(self, model: Model, count: int) -> "Outcome":
-        """Laid out for `count` regressors after those of `model`, each held at zero."""
-        at = [model.slices()["beta"].stop] * count
-        fields = {
-            k: np.insert(getattr(self, k), at, 0, 1) for k in ("parameters", "dropped", "held")
-        }
+        """Laid out for more regressors than `model` has, each held at zero; or for fewer."""
+        end = model.slices()["beta"].stop
+        if count < 0:
+            return self.only(np.r_[: end + count, end : self.held.shape[1]])
+        at = [end] * count
+        fields = {k: np.insert(getattr(self, k), at, 0, 1) for k in _BY_PARAMETER}
         return self._replace(cov=np.insert(np.insert(self.cov, at, 0, 1), at, 0, 2), **fields)
+
+    def only(self, at: np.ndarray) -> "Outcome":
+        """With the parameters at these positions alone."""
+        fields = {k: getattr(self, k)[:, at] for k in _BY_PARAMETER}
+        return self._replace(cov=self.cov[:, at][:, :, at], **fields)
+
+    def replaced(self, rows: np.ndarray, others: "Outcome") -> "Outcome":
+        """A copy in which `others` take the place of some series."""
+        merged = self.take(np.arange(len(self.status)))
+        for whole, part in zip(merged, others, strict=True):
+            whole[rows] = part
+        return merged
 
     def in_data_units(
         self,
@@ -115,7 +144,7 @@ class Outcome(NamedTuple):
         used = ~np.isnan(powers.value)
         if not used.any():
             return self
-        refused = used & not_positive(panel)
+        refused = boxcox.excludes(panel.each(np.fmin, panel.values, np.nan))
         unfinished = np.isin(powers.status, [Status.MAX_ITER, Status.STALLED])
         status = np.where(unfinished & has_estimate(self.status), powers.status, self.status)
         for field in (self.parameters, self.cov, self.loglik):

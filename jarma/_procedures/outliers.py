@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from jarma._backend.interrupts import keeping_interrupts
-from jarma._batching.schedule import Workers, groups
+from jarma._batching.schedule import Workers
 from jarma._batching.waiting import compile_notice
 from jarma._core.model import LIMITS
 from jarma._core.panel import Panel, runs
@@ -114,7 +114,10 @@ def _fit_with(
 ) -> Outcome:
     """The joint fit. `before` is laid out for the model without outliers."""
     slots, first = term.steps.shape[1], procedure.model.slices()["beta"].stop
-    rows, steps = np.repeat(np.arange(len(panel)), panel.lengths), runs(0 * panel.lengths, panel.lengths)
+    rows, steps = (
+        np.repeat(np.arange(len(panel)), panel.lengths),
+        runs(0 * panel.lengths, panel.lengths),
+    )
     before = before.with_regressors(procedure.model, slots)
     before.held[:, first : first + slots][term.used] = np.nan
     panel = panel.with_columns(term.effects(rows, steps))

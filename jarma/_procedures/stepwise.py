@@ -33,6 +33,9 @@ REASONS = {
     Rejection.BAD_DATA: "the data cannot be fitted",
 }
 SMALLEST_ROOT = 1.01
+_LEAST_CYCLES = 3
+_OVERWHELMING = 30, 0.25
+"""By how much a model with a near-unit cycle must win: a margin, and more for each observation."""
 
 # Rows are p, q, P, Q and the constant.
 _FIRST = np.array(
@@ -59,6 +62,11 @@ class Candidates(NamedTuple):
         order = np.argsort(joined.rows, kind="stable")
         return cls(*(field[order] for field in joined))
 
+    def replaced(self, rows: np.ndarray, others: "Candidates") -> "Candidates":
+        """With `others`, which are numbered among `rows`, for those series."""
+        kept = Candidates(*(field[~np.isin(self.rows, rows)] for field in self))
+        return self.join([kept, others._replace(rows=rows[others.rows])])
+
 
 @dataclass
 class Stepwise:
@@ -77,8 +85,16 @@ class Stepwise:
         count = len(self.least)
         self.terms, self.score = self.least.copy(), np.full(count, np.inf)
         self.arma = np.zeros((count, self.differenced.model.n_arma))
-        self.tried: list[Candidates] = []
+        self._tried: list[Candidates] = []
         self._seen = np.zeros(0, np.int64)
+
+    @property
+    def candidates(self) -> Candidates:
+        """A cycle that won in spite of its roots does not count as rejected."""
+        tried = Candidates.join(self._tried)
+        won = (tried.terms == self.terms[tried.rows]).all(1) & np.isfinite(self.score[tried.rows])
+        tried.reason[won] = Rejection.NONE
+        return tried
 
     def search(self, last: np.ndarray) -> None:
         """Climb until no neighbour is better.
@@ -106,10 +122,9 @@ class Stepwise:
         rows, terms = rows[fresh], terms[fresh]
         if not len(rows):
             return rows
-        arma, candidates = self._evaluate(rows, terms)
-        self.tried.append(candidates)
+        arma, candidates, score = self._evaluate(rows, terms)
+        self._tried.append(candidates)
 
-        score = np.where(candidates.reason == Rejection.NONE, candidates.score, np.inf)
         order = np.lexsort((terms.sum(1), score, rows))
         best = order[np.unique(rows[order], return_index=True)[1]]
         best = best[score[best] < self.score[rows[best]]]
@@ -119,7 +134,10 @@ class Stepwise:
         self.arma[improved] = arma[best]
         return improved[np.isfinite(score[best])]
 
-    def _evaluate(self, rows: np.ndarray, terms: np.ndarray) -> tuple[np.ndarray, Candidates]:
+    def _evaluate(
+        self, rows: np.ndarray, terms: np.ndarray
+    ) -> tuple[np.ndarray, Candidates, np.ndarray]:
+        """The coefficients, the records, and the scores with which the models compete."""
         # The global maximum often has roots that nearly cancel and forecasts badly, so the one
         # start is the best model so far.
         model = self.differenced.model
@@ -145,6 +163,14 @@ class Stepwise:
         }
         reason = np.select(list(checks.values()), list(checks)).astype(np.int8)
         score = np.where(exact, -np.inf, criterion(self.criterion, loglik, k, nobs))
-        return arma * ~exact[:, None], Candidates(
-            rows, terms.astype(np.int8), loglik, score, reason
-        )
+
+        # A wave that goes on and on has its roots at the circle, and differencing cannot remove it.
+        near = np.abs(roots["ar"]) * SMALLEST_ROOT > 1
+        turns = np.abs(np.angle(roots["ar"])) * nobs[:, None] / (2 * np.pi)
+        wave = (roots["ar"].imag != 0) & (turns > _LEAST_CYCLES)
+        cycle = (reason == Rejection.AR_ROOT) & near.any(1) & (wave | ~near).all(1)
+        cycle &= largest_modulus(roots, "sar", "sma") * SMALLEST_ROOT ** max(model.period, 1) < 1
+        handicap = np.where(cycle, _OVERWHELMING[0] + _OVERWHELMING[1] * nobs, np.inf)
+        rank = np.where(reason == Rejection.NONE, score, np.nan_to_num(score) + handicap)
+        tried = Candidates(rows, terms.astype(np.int8), loglik, score, reason)
+        return arma * ~exact[:, None], tried, rank

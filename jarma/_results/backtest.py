@@ -1,19 +1,18 @@
 """Rolling-origin evaluation: every origin of every series is one row of one batch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from jarma._batching.schedule import Workers
 from jarma._core.panel import Panel
-from jarma._data.calendar import Calendar
 from jarma._data.labels import Labels
-from jarma._procedures.outcome import Outcome
 from jarma._results import limits
-from jarma._results.forecast import bound_columns, checked_levels, make_forecast
+from jarma._results.forecast import Forecast, bound_columns, checked_levels
 from jarma._results.history import History
-from jarma._results.record import Record
+from jarma._terms.columns import detach
+from jarma.process.params import whole_number
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +37,7 @@ class Backtest:
     """(origin,)"""
     _labels: Labels = field(repr=False)
     _cutoffs: np.ndarray = field(repr=False)
+    _panel: Panel = field(repr=False)
 
     def to_frame(self, what: str = "scores", backend: str | None = None) -> Any:
         """A row for each series, or with `what="forecasts"` for each origin and step."""
@@ -83,16 +83,22 @@ def _naive_error(panel: Panel, period: int) -> np.ndarray:
 
 
 def run_backtest(
-    record: Record,
-    panel: Panel,
+    history: History,
+    replay: Callable[..., tuple[Forecast, np.ndarray]],
     horizon: int,
     origins: int,
-    step: int,
+    step: int | None,
     level: Any,
-    period: int,
-    workers: Workers,
+    period: int | None,
+    refit: bool,
 ) -> Backtest:
-    """Repeat the estimation, and any order search, on the data before each origin."""
+    """Score the forecasts that `replay` makes from the data before each origin."""
+    record, horizon = history.record, limits.horizon(horizon)
+    origins = limits.at_most(limits.ORIGINS, whole_number(origins, "origins", 1), "origins")
+    step = whole_number(horizon if step is None else step, "step", 1)
+    usual = max((record.search or record.procedure).model.period, 1)
+    period = whole_number(usual if period is None else period, "period", 1)
+    panel = detach(history.panel, record.terms)
     levels, count = checked_levels(level), len(panel)
     ends = panel.survey.first + panel.survey.span
     remedy = "Use fewer origins, or backtest a part of the batch at a time."
@@ -106,21 +112,8 @@ def run_backtest(
         )
     rows, first = np.repeat(np.arange(count), origins), cutoffs.ravel()
     training = panel.select(rows, np.maximum(first, 0))
-    actual, future = panel.window(rows, first, 0 * rows + horizon, (len(rows), horizon))
-
-    procedure: Any = record.search or record.repeatable()
-    outcome: Outcome = (
-        procedure.select(training, workers)[0]
-        if record.search
-        else procedure.run(training, record.outcome.held[rows], workers)
-    )
-    history = History(
-        outcome.fitted(procedure.objective), outcome.boxcox, workers, training, training.lengths
-    )
-    labels = Labels("array", Calendar.counting(len(rows)))
-    ahead = make_forecast(
-        history, outcome, labels, future, levels, "median", False, bool(record.search)
-    )
+    actual, _ = panel.window(rows, first, 0 * rows + horizon, (len(rows), horizon))
+    ahead, status = replay(rows, training.lengths, horizon, levels, refit)
 
     shape, by_level = (count, origins, horizon), (count, origins, len(levels), horizon)
     error = np.abs(actual - ahead.mean)
@@ -142,7 +135,8 @@ def run_backtest(
         mean=unbatch(ahead.mean.reshape(shape)),
         lower=unbatch(ahead.lower.reshape(by_level)),
         upper=unbatch(ahead.upper.reshape(by_level)),
-        status=unbatch(outcome.status.reshape(count, origins)),
+        status=unbatch(status.reshape(count, origins)),
         _labels=record.labels,
         _cutoffs=cutoffs,
+        _panel=Panel.plain(panel.values, panel.lengths),
     )

@@ -14,6 +14,7 @@ from jarma._results.diagnostics import concerns, diagnose
 from jarma._results.history import History
 from jarma._results.inference import p_values
 from jarma._results.record import Record
+from jarma._terms.outliers import Kind
 
 
 def _status_names(status: np.ndarray) -> np.ndarray:
@@ -72,10 +73,25 @@ def _candidates(record: Record, backend: str | None) -> Any:
     )
 
 
+def outliers(record: Record, backend: str | None) -> Any:
+    if (found := record.outliers) is None:
+        raise ValueError("Outliers were not searched for. Fit again with outliers=True.")
+    rows, slots = np.nonzero(found.used)
+    at = rows, record.model.slices()["beta"].stop - found.used.shape[1] + slots
+    kinds = np.array([kind.name.lower() for kind in Kind], object)[found.kinds[rows, slots]]
+    size = record.outcome.parameters[at]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        data = {"kind": kinds, "size": size, "t": size / record.outcome.stderr[at]}
+    times = [(record.labels.reading.time, found.steps[rows, slots])]
+    return record.labels.frame(rows, data, times, backend)
+
+
 def to_frame(
     record: Record, outcome: Outcome, history: History, what: str, backend: str | None
 ) -> Any:
-    one_of(what, ("coefficients", "residuals", "candidates"), "what")
+    one_of(what, ("coefficients", "residuals", "outliers", "candidates"), "what")
+    if what == "outliers":
+        return outliers(record, backend)
     if what == "residuals":
         return _residuals(record.labels, history, backend)
     if what == "candidates":

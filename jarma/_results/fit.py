@@ -1,44 +1,39 @@
 """The result of `fit` and `auto`. It holds the numbers, and delegates the rest."""
 
 import os
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from functools import cached_property, reduce
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from jarma._batching.schedule import Workers
-from jarma._core.panel import Panel, join_panels
+from jarma._core.panel import join_panels
 from jarma._core.status import Status, is_converged
-from jarma._data.continuation import Past, read_continuation, usable
-from jarma._data.regressors import read_future
-from jarma._data.seasons import warn_of_clock_change
-from jarma._estimation.options import one_of
+from jarma._data.continuation import usable
 from jarma._procedures.outcome import Outcome
-from jarma._results import export, inference, limits, storage
-from jarma._results.backtest import Backtest, run_backtest
+from jarma._results import components, export, inference, limits, storage
 from jarma._results.diagnostics import Diagnostics, diagnose
+from jarma._results.estimation import refitted, rewound
 from jarma._results.forecast import Forecast, make_forecast, sample_paths
+from jarma._results.forecaster import Forecaster
 from jarma._results.history import History
-from jarma._results.record import Record
 from jarma._results.summary import summarise, title
 from jarma._results.tables import Report
 from jarma.process.params import Params, whole_number
 
 
-class Fit:
+class Fit(Forecaster):
     """A fitted model, or a batch of them. Numbers are NumPy; a batch adds a leading series axis.
 
     `fit[i]` or `fit[id]` is one series; a slice, a mask or a list of them is a smaller batch.
     Series that have no ids are numbered afresh in it.
     """
 
-    def __init__(self, record: Record, history: History) -> None:
-        self._record, self._history = record, history
-        self._objective = record.procedure.objective
-        self._mixed = record.orders_differ
+    def __init__(self, history: History) -> None:
+        self._record, self._history = history.record, history
+        self._objective = history.record.procedure.objective
+        self._mixed = history.record.orders_differ
 
     @cached_property
     def _outcome(self) -> Outcome:
@@ -78,13 +73,8 @@ class Fit:
 
     @property
     def names(self) -> list[str]:
-        """ar1.., ma1.., sar1.., sma1.., mean or drift, the regressors, sigma2, and any df."""
+        """ar1.., ma1.., sar1.., sma1.., mean or drift, regressors, terms, sigma2, and any df."""
         return self._record.names
-
-    @property
-    def ids(self) -> np.ndarray | None:
-        """The ids of the series, in order, if the data had any."""
-        return None if self._record.labels.ids is None else self._record.labels.ids.copy()
 
     @property
     def order(self) -> Any:
@@ -200,6 +190,8 @@ class Fit:
         return self._report()
 
     def _report(self) -> Report:
+        if len(self) == 1 and not self._labels.single:  # As from a wide frame with one column.
+            return self._take(np.arange(1), True)._report()
         panel, checks = self._history.panel, self.diagnostics()
         return summarise(title(self), self._record, self._outcome, panel, checks)
 
@@ -207,11 +199,11 @@ class Fit:
         """The fit's numbers as a data frame.
 
         Args:
-            what: "coefficients", "residuals" or, for a fit from `auto`, "candidates".
+            what: "coefficients", "residuals", "outliers" or, after `auto`, "candidates".
             backend: "pandas" or "polars"; by default the library that the data came in.
 
         Returns:
-            A frame with a row for each series, each step, or each model that was tried.
+            A frame with a row for each series, step, outlier, or model that was tried.
 
         Examples:
             >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
@@ -306,16 +298,6 @@ class Fit:
         """
         return jax.tree.map(self._out, inference.profile(self._record, self._history, name, values))
 
-    def _future(self, horizon: int, exog: Any) -> np.ndarray:
-        horizon = limits.at_most(limits.HORIZON, whole_number(horizon, "horizon", 1), "horizon")
-        remedy = "Forecast a part of the batch at a time."
-        limits.at_most(limits.NUMBERS, len(self) * horizon, "series x horizon", remedy)
-        labels, model, history = self._record.labels, self._objective.model, self._history
-        last = history.base.lengths - 1
-        steps = history.lengths + horizon - last
-        warn_of_clock_change(labels, model.period, last, steps, "the steps after the fitted data")
-        return read_future(exog, labels, model.regressors, history.lengths, horizon)
-
     def forecast(
         self,
         horizon: int,
@@ -345,20 +327,30 @@ class Fit:
             >>> fit.forecast(2).mean.round(1).tolist()
             [579.7, 579.6]
         """
-        if small_sample is None:
-            small_sample = parameter_uncertainty or self._record.search is not None
-        record, future = self._record, self._future(horizon, exog)
-        point = one_of(point, ("median", "mean"), "point")
+        future = self._history.read_future(horizon, exog)
         return make_forecast(
-            self._history,
-            record.outcome,
-            record.labels,
-            future,
-            level,
-            point,
-            parameter_uncertainty,
-            small_sample,
+            self._history, future, level, point, parameter_uncertainty, small_sample
         )
+
+    def components(self, horizon: int = 0, exog: Any = None, backend: str | None = None) -> Any:
+        """Split the one-step predictions, and any forecasts, into their parts.
+
+        Args:
+            horizon: How many steps of forecasts to add after the data.
+            exog: The regressors at those steps, as in `forecast`.
+            backend: "pandas" or "polars"; by default the library that the data came in.
+
+        Returns:
+            A long frame of the data, the prediction `mean`, and its parts: `arima`, which includes
+            any mean or drift, each regressor and each term. After Box-Cox the parts add up to the
+            transformed prediction.
+
+        Examples:
+            >>> fit = jarma.fit(jarma.datasets.sunspots(), (2, 0, 0), seasons={11: 1})
+            >>> fit.components(5, backend="pandas").columns.tolist()
+            ['unique_id', 'ds', 'y', 'mean', 'arima', 'season_11']
+        """
+        return components.to_frame(self._history, whole_number(horizon, "horizon"), exog, backend)
 
     def simulate(
         self,
@@ -386,15 +378,9 @@ class Fit:
             >>> fit.simulate(5, paths=100, seed=0).shape
             (100, 5)
         """
-        paths, remedy = whole_number(paths, "paths", 1), "Draw fewer at a time, with other seeds."
-        draws = paths * limits.at_most(
-            limits.HORIZON, whole_number(horizon, "horizon", 1), "horizon"
-        )
-        limits.at_most(limits.NUMBERS // 5, draws, "paths x horizon", remedy)
-        limits.at_most(limits.NUMBERS, len(self) * draws, "series x paths x horizon", remedy)
-        future, rng = self._future(horizon, exog), np.random.default_rng(seed)
-        drawn = sample_paths(self._history, self._outcome, future, paths, bootstrap, rng)
-        return self._record.labels.unbatch(drawn)
+        paths = limits.paths(paths, horizon, len(self))
+        future, rng = self._history.read_future(horizon, exog), np.random.default_rng(seed)
+        return self._labels.unbatch(sample_paths(self._history, future, paths, bootstrap, rng))
 
     def update(self, new: Any, exog: Any = None, *, refit: bool = False) -> "Fit":
         """Add new observations. By default the parameters stay, and only these are filtered.
@@ -404,7 +390,7 @@ class Fit:
                 as a refreshed file does, but not change them.
             exog: The regressors at the new steps.
             refit: Estimate the same model again on all the data, starting from the current
-                estimates.
+                estimates. Any outliers are searched for anew.
 
         Returns:
             A new `Fit`; this one is unchanged.
@@ -414,106 +400,29 @@ class Fit:
             >>> int(jarma.fit(y[:90], (1, 0, 1)).update(y[90:]).nobs)
             98
         """
-        record, history = self._record, self._history
-        regressors = self._objective.model.regressors
-        past = Past(record.labels, regressors, history.lengths, lambda: history.panel)
-        panel = read_continuation(new, exog, past)
-        panel = usable(panel, record.labels, positive=self.boxcox is not None)
+        history = self._history
+        panel = history.read_new(new, exog)
+        excluded = history.boxcox.repeat(panel.lengths).excludes(panel.values)
+        panel = history.with_terms(usable(panel, self._labels, excluded))
         if not refit:
-            return Fit(record, history.extended(panel))
-        panel = join_panels([history.panel, panel])
-        record = record.refitted(panel, history.workers)
-        record.announce(panel)
-        return assemble(record, [panel], history.workers)
+            return Fit(history.extended(panel))
+        return Fit(refitted(history, join_panels([history.panel, panel])).announced())
 
-    def backtest(
-        self,
-        horizon: int,
-        origins: int = 5,
-        step: int | None = None,
-        level: float | Sequence[float] | None = (80, 95),
-        *,
-        period: int | None = None,
-    ) -> Backtest:
-        """Repeat the whole fit at earlier origins, and score its forecasts against what came next.
+    def _replay(
+        self, rows: np.ndarray, ends: np.ndarray, horizon: int, levels: np.ndarray, refit: bool
+    ) -> tuple[Forecast, np.ndarray]:
+        past = rewound(self._history, rows, ends, refit)
+        future = past.known_future(self._history, rows, horizon)
+        return make_forecast(past, future, levels), past.record.outcome.status
 
-        Args:
-            horizon: Steps to forecast. The last origin is this far before the end of each series.
-            origins: How many origins.
-            step: The distance between origins; by default `horizon`.
-            level: Coverage of the intervals, in percent.
-            period: The lag of the naive forecast that scales MASE; by default the model's period.
-
-        Returns:
-            The scores `.mase`, `.rmse`, `.mae` and `.coverage`, and the forecasts behind them.
-
-        Examples:
-            >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
-            >>> fit.backtest(4, origins=3).mean.shape
-            (3, 4)
-        """
-        record = self._record
-        horizon = limits.at_most(limits.HORIZON, whole_number(horizon, "horizon", 1), "horizon")
-        season = (
-            max((record.search or record.procedure).model.period, 1) if period is None else period
-        )
-        spacing = (
-            limits.at_most(limits.ORIGINS, whole_number(origins, "origins", 1), "origins"),
-            whole_number(horizon if step is None else step, "step", 1),
-        )
-        return run_backtest(
-            record,
-            self._history.panel,
-            horizon,
-            *spacing,
-            level,
-            whole_number(season, "period", 1),
-            self._history.workers,
-        )
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data to one file, atomically. `jarma.load` reads it.
-
-        Args:
-            path: The file. One that exists is replaced.
-
-        Examples:
-            >>> import tempfile
-            >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
-            >>> with tempfile.TemporaryDirectory() as folder:
-            ...     fit.save(f"{folder}/lake.jarma")
-            ...     jarma.load(f"{folder}/lake.jarma")
-            <Fit ARIMA(1,0,1) with mean: loglik -103.25, CONVERGED>
-        """
-        storage.write(path, self._record, self._panels())
-
-    def _panels(self) -> list[Panel]:
-        return [self._history.base, *(update.panel for update in self._history.updates)]
+    def _write(self, path: str | os.PathLike[str]) -> None:
+        storage.write(path, [self._history])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return assemble, (self._record.portable(), [replace(panel) for panel in self._panels()])
-
-    def __len__(self) -> int:
-        return len(self._record.labels)
+        return Fit, (self._history,)
 
     def _take(self, rows: np.ndarray, single: bool) -> "Fit":
-        panels = [panel.select(rows) for panel in self._panels()]
-        return assemble(self._record.take(rows, single), panels, self._history.workers)
-
-    def __getitem__(self, key: Any) -> "Fit":
-        find = self._record.labels.find
-        if self._record.labels.is_one_key(key):
-            return self._take(np.array([find(key)]), True)
-        if isinstance(key, slice) or np.asarray(key).dtype == bool:
-            rows = np.arange(len(self))[key if isinstance(key, slice) else np.asarray(key)]
-        else:
-            rows = np.array([find(one) for one in key], int)
-        if not len(rows):
-            raise IndexError("The selection holds no series.")
-        return self._take(rows, self._record.labels.single and len(rows) == 1)
-
-    def __iter__(self) -> Iterator["Fit"]:
-        return (self._take(np.array([row]), True) for row in range(len(self)))
+        return Fit(self._history.take(rows, single))
 
     def __repr__(self) -> str:
         if self._record.labels.single:
@@ -522,36 +431,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()
-
-
-def assemble(record: Record, panels: list[Panel], workers: Workers | None = None) -> Fit:
-    """A fit from its record, the data that were fitted, and those of each update."""
-    outcome, base = record.outcome, panels[0]
-    history = History(
-        outcome.fitted(record.procedure.objective),
-        outcome.boxcox,
-        workers or Workers.of(),
-        base,
-        base.lengths,
-    )
-    return Fit(record, reduce(History.extended, panels[1:], history))
-
-
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Read a file written by `Fit.save`. It runs no code from the file.
-
-    Args:
-        path: The file.
-
-    Returns:
-        The `Fit`, with its data and updates.
-
-    Examples:
-        >>> import tempfile
-        >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     fit.save(f"{folder}/lake.jarma")
-        ...     jarma.load(f"{folder}/lake.jarma")
-        <Fit ARIMA(1,0,1) with mean: loglik -103.25, CONVERGED>
-    """
-    return assemble(*storage.read(path))

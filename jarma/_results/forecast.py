@@ -1,5 +1,6 @@
 """Forecasts and sample paths of a fit, in the data's units."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,12 @@ import numpy as np
 from jarma._batching import forecasting
 from jarma._core.status import Status
 from jarma._data.labels import Labels
+from jarma._data.notices import warn
+from jarma._estimation.options import one_of
 from jarma._likelihood.noise import GUMBEL_SCALE
 from jarma._procedures.outcome import Outcome
 from jarma._results.history import History
+from jarma._results.record import Record
 from jarma._results.tables import Table
 
 _MOST_ROWS = 24
@@ -29,6 +33,31 @@ class Forecast:
     level: tuple[float, ...]
     _labels: Labels = field(repr=False)
     _first: np.ndarray = field(repr=False)
+
+    @classmethod
+    def _of(
+        cls, history: History, mean: np.ndarray, stderr: np.ndarray, bounds: np.ndarray, level: Any
+    ) -> "Forecast":
+        """`bounds` is (series, 2 * level, horizon), at the `probabilities` of `level`."""
+        labels, one_level = history.record.labels, level is not None and np.ndim(level) == 0
+        lower, upper = (x[:, 0] if one_level else x for x in np.split(bounds, 2, 1))
+        infinite = np.isinf(mean).any(1) | np.isinf(bounds).any((1, 2))
+        if len(rows := np.flatnonzero(infinite)):
+            warn(
+                f"Some forecasts or bounds of {labels.describe(rows[0])}"
+                + f" and {len(rows) - 1} more" * (len(rows) > 1)
+                + " are infinite. Under a negative Box-Cox power that happens at a finite value "
+                "of the transformed series. Use a power of 0 or more, or a shorter horizon."
+            )
+        return cls(
+            mean=labels.unbatch(mean),
+            stderr=labels.unbatch(stderr),
+            lower=labels.unbatch(lower),
+            upper=labels.unbatch(upper),
+            level=tuple(checked_levels(level).tolist()),
+            _labels=labels,
+            _first=history.lengths,
+        )
 
     def to_frame(self, backend: str | None = None) -> Any:
         """The forecasts as a long frame, with ids and dates.
@@ -97,15 +126,34 @@ def checked_levels(level: Any) -> np.ndarray:
     return levels
 
 
+def probabilities_of(levels: np.ndarray) -> np.ndarray:
+    """Below each lower bound, then below each upper one."""
+    return 0.5 + np.concatenate([-levels, levels]) / 200
+
+
+def small_sample_widening(record: Record, probabilities: np.ndarray) -> np.ndarray:
+    """(series, probability) factors for an estimated sigma2.
+
+    As in a regression, they come from the unbiased variance and Student's t.
+    """
+    from scipy import special
+
+    at, estimated = record.model.n_params - 1, record.outcome.estimated
+    nobs = np.maximum(record.outcome.nobs, 1)[:, None]
+    spare = np.maximum(nobs - estimated[:, :at].sum(1, keepdims=True), 1)
+    widening = special.stdtrit(spare, probabilities) / special.ndtri(probabilities)
+    return np.where(estimated[:, [at]], widening * np.sqrt(nobs / spare), 1)
+
+
 def _quantiles(
     history: History, outcome: Outcome, future: np.ndarray, levels: np.ndarray, small_sample: bool
 ) -> np.ndarray:
     """Standard errors from the mean to each bound, as (series, 2 * level, horizon) or less."""
     from scipy import special
 
-    probabilities = 0.5 + np.concatenate([-levels, levels]) / 200
+    probabilities = probabilities_of(levels)
     objective = history.fitted.objective
-    quantiles = normal = special.ndtri(probabilities)[None, :, None]
+    quantiles = special.ndtri(probabilities)[None, :, None]
     if objective.noise != "normal" and len(levels):
         from jarma._results.noise_quantiles import sum_quantiles
 
@@ -118,25 +166,22 @@ def _quantiles(
             )
     if not small_sample:
         return quantiles
-    # As in a regression: the unbiased variance, and Student's t for having estimated it.
-    nobs, estimated = np.maximum(outcome.nobs, 1)[:, None, None], outcome.estimated
-    spare = np.maximum(nobs - estimated[:, : objective.model.n_params - 1].sum(1)[:, None, None], 1)
-    widening = special.stdtrit(spare, probabilities[:, None]) * np.sqrt(nobs / spare) / normal
-    return quantiles * np.where(estimated[:, objective.model.n_params - 1, None, None], widening, 1)
+    return quantiles * small_sample_widening(history.record, probabilities)[..., None]
 
 
 def make_forecast(
     history: History,
-    outcome: Outcome,
-    labels: Labels,
     future: np.ndarray,
     level: Any,
-    point: str,
-    parameter_uncertainty: bool,
-    small_sample: bool,
+    point: str = "median",
+    parameter_uncertainty: bool = False,
+    small_sample: bool | None = None,
 ) -> Forecast:
     """Forecast `future.shape[1]` steps."""
     levels, fitted, workers = checked_levels(level), history.fitted, history.workers
+    outcome, point = history.record.outcome, one_of(point, ("median", "mean"), "point")
+    if small_sample is None:
+        small_sample = parameter_uncertainty or history.record.search is not None
     mean, stderr = forecasting.predict(fitted, history.origin, future, workers)
     if parameter_uncertainty:
         panel = history.panel.transformed(outcome.boxcox)
@@ -154,49 +199,46 @@ def make_forecast(
         bounds[used] = outcome.boxcox.take((used, None, None)).invert(bounds[used])
         expected, stderr[used] = boxcox.moments(mean[used], stderr[used])
         mean[used] = expected if point == "mean" else boxcox.invert(mean[used])
-    lower, upper = (
-        x[:, 0] if level is not None and np.ndim(level) == 0 else x for x in np.split(bounds, 2, 1)
-    )
-    arrays = map(labels.unbatch, (mean, stderr, lower, upper))
-    return Forecast(*arrays, tuple(levels.tolist()), labels, history.lengths)  # type: ignore[call-arg]
+    return Forecast._of(history, mean, stderr, bounds, level)
 
 
-def sample_paths(
+def error_paths(
     history: History,
-    outcome: Outcome,
     future: np.ndarray,
-    paths: int,
-    bootstrap: bool,
+    counts: np.ndarray,
+    noise: str,
     rng: np.random.Generator,
-) -> np.ndarray:
-    """(series, path, horizon) draws of the future, given the data and the parameters."""
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Each series that has parameters, with its count of (path, horizon) forecast errors.
+
+    They are on the transformed scale. `noise` is a law, or "bootstrap" for the residuals.
+    """
     fitted, horizon, panel = history.fitted, future.shape[1], history.panel
-    mean = forecasting.predict(fitted, history.origin, future, history.workers)[0]
-    result = np.full((len(mean), paths, horizon), np.nan)
-    sigmas = np.sqrt(fitted.objective.model.unpack(outcome.parameters).sigma2)
-    for row, (psi, loading) in sorted(
-        forecasting.responses(fitted, history.origin, future, history.workers).items()
-    ):
-        shape = (paths, len(psi))
-        if bootstrap:
+    sigmas = np.sqrt(fitted.objective.model.unpack(fitted.parameters).sigma2)
+    responses = forecasting.responses(fitted, history.origin, future, history.workers)
+    for row, (psi, loading) in sorted(responses.items()):
+        shape, size = (counts[row], len(psi)), 2 * len(psi)
+        if noise == "bootstrap":
             residuals = history.innovations.rescaled[panel.offsets[row] :][: panel.lengths[row]]
             residuals = residuals[~np.isnan(residuals)]
             residuals = residuals - residuals.mean()
-            noise = rng.choice(residuals, shape) * sigmas[row] / (residuals.std() or 1)
+            shocks = rng.choice(residuals, shape) / (residuals.std() or 1)
         else:
-            noise = sigmas[row] * _unit_noise(
-                fitted.objective.noise, outcome.parameters[row, -1], shape, rng
-            )
-        size = 2 * len(psi)
-        errors = np.fft.irfft(np.fft.rfft(noise, size) * np.fft.rfft(psi, size), size)[
-            :, len(psi) - horizon : len(psi)
-        ]
-        drawn = (
-            mean[row]
-            + errors
-            + sigmas[row] * rng.standard_normal((paths, loading.shape[1])) @ loading.T
-        )
-        result[row] = outcome.boxcox.take(row).invert(drawn)
+            shocks = _unit_noise(noise, fitted.parameters[row, -1], shape, rng)
+        errors = np.fft.irfft(np.fft.rfft(shocks, size) * np.fft.rfft(psi, size), size)
+        in_state = rng.standard_normal((counts[row], loading.shape[1])) @ loading.T
+        yield row, sigmas[row] * (errors[:, len(psi) - horizon : len(psi)] + in_state)
+
+
+def sample_paths(
+    history: History, future: np.ndarray, paths: int, bootstrap: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """(series, path, horizon) draws of the future, given the data and the parameters."""
+    mean = forecasting.predict(history.fitted, history.origin, future, history.workers)[0]
+    result = np.full((len(mean), paths, mean.shape[1]), np.nan)
+    noise = "bootstrap" if bootstrap else history.fitted.objective.noise
+    for row, errors in error_paths(history, future, np.full(len(mean), paths), noise, rng):
+        result[row] = history.boxcox.take(row).invert(mean[row] + errors)
     return result
 
 

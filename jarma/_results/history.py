@@ -1,8 +1,9 @@
-"""The data behind a fit: what was fitted, and what has been filtered since."""
+"""A fit with its data: what was fitted, and what has been filtered since."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,13 @@ from jarma._batching.schedule import Workers
 from jarma._boxcox.powers import log_jacobian
 from jarma._boxcox.transform import BoxCox
 from jarma._core.panel import Panel, join, join_panels
+from jarma._data.continuation import Past, read_continuation
+from jarma._data.regressors import read_future
+from jarma._data.seasons import warn_of_clock_change
 from jarma._likelihood.state import Innovations
+from jarma._results import limits
+from jarma._results.record import Record
+from jarma._terms.columns import attach, continued, detach
 
 
 class Update(NamedTuple):
@@ -24,10 +31,9 @@ class Update(NamedTuple):
 
 @dataclass(frozen=True)
 class History:
-    """Nothing is filtered until it is asked for. Panels hold untransformed values."""
+    """Nothing is filtered until it is asked for. Panels hold untransformed values, and terms."""
 
-    fitted: Fitted
-    boxcox: BoxCox
+    record: Record
     workers: Workers
     base: Panel
     lengths: np.ndarray
@@ -36,6 +42,40 @@ class History:
     states: States | None = field(default=None, repr=False)
     """After the last update."""
 
+    @classmethod
+    def of(
+        cls, record: Record, panels: Sequence[Panel], workers: Workers | None = None
+    ) -> "History":
+        """From the data that were fitted, and those of each update."""
+        if record.labels.single and record.orders_differ:
+            record = record.take(np.arange(1), True)
+        history = cls(record, workers or Workers.of(), panels[0], panels[0].lengths)
+        return reduce(cls.extended, panels[1:], history)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return History.of, (self.record.portable(), [replace(panel) for panel in self.panels])
+
+    def announced(self) -> "History":
+        """Itself, after an error or a warning about what could not be fitted."""
+        self.record.announce(self.base)
+        return self
+
+    def take(self, rows: np.ndarray, single: bool) -> "History":
+        panels = [panel.select(rows) for panel in self.panels]
+        return self.of(self.record.take(rows, single), panels, self.workers)
+
+    @cached_property
+    def fitted(self) -> Fitted:
+        return self.record.outcome.fitted(self.record.procedure.objective)
+
+    @property
+    def boxcox(self) -> BoxCox:
+        return self.record.outcome.boxcox
+
+    @property
+    def panels(self) -> list[Panel]:
+        return [self.base, *(update.panel for update in self.updates)]
+
     @cached_property
     def _base_states(self) -> States:
         return filtering.end_states(self.fitted, self.base.transformed(self.boxcox), self.workers)
@@ -43,13 +83,13 @@ class History:
     @cached_property
     def panel(self) -> Panel:
         """All the data."""
-        return join_panels([self.base, *(update.panel for update in self.updates)])
+        return join_panels(self.panels)
 
     @cached_property
     def innovations(self) -> Innovations:
         """Flat arrays, on the transformed scale."""
         first = filtering.innovations(self.fitted, self.base.transformed(self.boxcox), self.workers)
-        lengths = [self.base.lengths, *(update.panel.lengths for update in self.updates)]
+        lengths = [panel.lengths for panel in self.panels]
         parts = zip(first, *(update.innovations for update in self.updates), strict=True)
         return Innovations(*(join(part, lengths) for part in parts))  # type: ignore[arg-type]
 
@@ -87,13 +127,37 @@ class History:
             loglik + log_jacobian(new, self.boxcox.power, counted),
             new.each(np.add, counted * 1, 0),
         )
-        lengths = self.lengths + new.lengths
-        return History(
-            self.fitted,
-            self.boxcox,
-            self.workers,
-            self.base,
-            lengths,
-            (*self.updates, update),
-            states,
+        updates = (*self.updates, update)
+        return replace(self, lengths=self.lengths + new.lengths, updates=updates, states=states)
+
+    def read_new(self, new: Any, exog: Any) -> Panel:
+        """The values that follow these, with the caller's regressors alone."""
+        record = self.record
+        past = Past(
+            labels=record.labels,
+            regressors=record.own_regressors,
+            lengths=self.lengths,
+            panel=lambda: detach(self.panel, record.terms),
         )
+        return read_continuation(new, exog, past)
+
+    def with_terms(self, new: Panel) -> Panel:
+        """Values that follow these, with every regressor."""
+        return attach(new, self.record.terms, self.record.labels.calendar, self.lengths)
+
+    def read_future(self, horizon: int, exog: Any) -> np.ndarray:
+        """(series, horizon, k) regressors of the next steps."""
+        record, horizon, last = self.record, limits.horizon(horizon), self.base.lengths - 1
+        remedy = "Forecast a part of the batch at a time."
+        limits.at_most(limits.NUMBERS, len(last) * horizon, "series x horizon", remedy)
+        steps, what = self.lengths + horizon - last, "the steps after the fitted data"
+        warn_of_clock_change(record.labels, record.model.period, last, steps, what)
+        own = read_future(exog, record.labels, record.own_regressors, self.lengths, horizon)
+        return continued(own, record.terms, record.labels.calendar, self.lengths)
+
+    def known_future(self, whole: "History", rows: np.ndarray, horizon: int) -> np.ndarray:
+        """`read_future`, where these data are the start of some series of `whole`."""
+        record, panel = self.record, detach(whole.panel, whole.record.terms)
+        count = np.minimum(horizon, whole.lengths[rows] - self.lengths)
+        _, own = panel.window(rows, self.lengths, count, (len(rows), horizon))
+        return continued(own, record.terms, record.labels.calendar, self.lengths)

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jarma._batching.schedule import Workers
 from jarma._core.model import Model
 from jarma._core.panel import Panel, runs
 from jarma._core.status import Status, has_estimate, is_converged
@@ -16,6 +15,12 @@ from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.given import GivenOrder
 from jarma._procedures.outcome import Outcome
 from jarma._procedures.stepwise import Candidates
+from jarma._terms.columns import column_names, places, width
+from jarma._terms.fourier import Fourier
+from jarma._terms.outliers import Outliers
+from jarma._terms.term import Term
+
+_MOST_NAMED = 4
 
 
 class Record(NamedTuple):
@@ -27,10 +32,33 @@ class Record(NamedTuple):
     candidates: Candidates | None = None
     penalised: bool = False
     """True even if the penalty itself, being code, was lost in saving."""
+    terms: tuple[Term, ...] = ()
+    """Their columns are the last regressors of `procedure`, but not of `search`."""
+    outlier_rule: bool | float = False
+    """Whether outliers are searched for, or by what critical value. They are the last term."""
 
     @property
     def names(self) -> list[str]:
-        return self.procedure.names(self.labels.regressors)
+        own = self.labels.regressors or [f"x{j + 1}" for j in range(self.own_regressors)]
+        return self.procedure.names([*own, *column_names(self.terms)])
+
+    @property
+    def own_regressors(self) -> int:
+        """How many are the caller's."""
+        return self.model.regressors - width(self.terms)
+
+    @property
+    def outliers(self) -> Outliers | None:
+        return next((term for term in self.terms if isinstance(term, Outliers)), None)
+
+    @property
+    def absent(self) -> np.ndarray:
+        """(series, parameter): the harmonics and outliers that only other series have."""
+        absent, start = np.zeros(self.outcome.held.shape, bool), self.model.slices()["beta"].start
+        for term, at in zip(self.terms, places(self.terms, self.model.regressors), strict=True):
+            if isinstance(term, Outliers) or (isinstance(term, Fourier) and term.chosen):
+                absent[:, start + at.start : start + at.stop] = True
+        return absent & (self.outcome.held == 0)
 
     @property
     def model(self) -> Model:
@@ -52,17 +80,14 @@ class Record(NamedTuple):
             )
         if single and isinstance(procedure, AutoOrder):
             model = procedure.own_model(outcome, 0)
-            at = model.positions_in(procedure.model)
-            cut = {
-                name: getattr(outcome, name)[:, at] for name in ("parameters", "dropped", "held")
-            }
-            outcome = outcome._replace(cov=outcome.cov[:, at][:, :, at], **cut)
+            outcome = outcome.only(model.positions_in(procedure.model))
             procedure = GivenOrder(model, boxcox=procedure.boxcox)
         return self._replace(
             procedure=procedure,
             outcome=outcome,
             labels=self.labels.take(rows, single),
             candidates=tried,
+            terms=tuple(term.take(rows) for term in self.terms),
         )
 
     def portable(self) -> "Record":
@@ -82,23 +107,10 @@ class Record(NamedTuple):
             )
         return self.procedure
 
-    def refitted(self, panel: Panel, workers: Workers) -> "Record":
-        """Estimate again on more data. A series that had no order chosen gets a search."""
-        status = self.outcome.status
-        again = np.flatnonzero((status == Status.FALLBACK) | (status >= Status.DEGENERATE))
-        if self.search is None or self.candidates is None or not len(again):
-            return self._replace(outcome=self.repeatable().refit(panel, self.outcome, workers))
-        chosen, tried = self.search.select(panel.select(again), workers)
-        if self.labels.single:
-            return Record(self.search, chosen, self.labels, self.search, tried).take(again, True)
-        outcome = self.search.refit(panel, self.outcome, workers).take(np.arange(len(panel)))
-        for whole, part in zip(outcome, chosen, strict=True):
-            whole[again] = part
-        kept = Candidates(*(x[~np.isin(self.candidates.rows, again)] for x in self.candidates))
-        return self._replace(
-            outcome=outcome,
-            candidates=Candidates.join([kept, tried._replace(rows=again[tried.rows])]),
-        )
+    def replaced(self, rows: np.ndarray, outcome: Outcome, tried: Candidates) -> "Record":
+        """With a new choice of order for some series."""
+        candidates = self.candidates and self.candidates.replaced(rows, tried)
+        return self._replace(outcome=self.outcome.replaced(rows, outcome), candidates=candidates)
 
     def announce(self, panel: Panel) -> None:
         """Raise for a lone series whose data cannot be fitted; warn once about anything else."""
@@ -111,12 +123,15 @@ class Record(NamedTuple):
         ).tolist():
             rows = np.flatnonzero(status == code)
             problems.append(f"{self._count(rows)}: {self._cause(panel, rows[0])}")
-        for at in np.flatnonzero(self.outcome.dropped.any(0)):
+        dropped = np.flatnonzero(self.outcome.dropped.any(0))
+        for at in dropped[:_MOST_NAMED]:
             rows = np.flatnonzero(self.outcome.dropped[:, at])
             problems.append(
                 f"{self._count(rows)}: {self.names[at]!r} is zero, collinear with earlier columns "
                 "or removed by differencing, and was left out"
             )
+        if len(dropped) > _MOST_NAMED:
+            problems.append(f"So were {len(dropped) - _MOST_NAMED} more columns")
         if (
             labels.layout == "array"
             and not has_estimate(status).any()

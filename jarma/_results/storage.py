@@ -5,6 +5,7 @@ docs/files.md describes it. A change to it needs a new VERSION and a migration.
 
 import json
 import os
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -22,10 +23,19 @@ from jarma._procedures.given import GivenOrder
 from jarma._procedures.outcome import Outcome
 from jarma._procedures.stepwise import Candidates
 from jarma._results import archive
+from jarma._results.history import History
 from jarma._results.migration import from_version_1
 from jarma._results.record import Record
+from jarma._terms.columns import attach, detach, width
+from jarma._terms.fourier import Fourier
+from jarma._terms.holidays import Holiday
+from jarma._terms.outliers import Outliers
+from jarma._terms.trading import Easter, TradingDays
 
-FORMAT, VERSION = "jarma.fit", 2
+FORMAT, VERSION = "jarma.fit", 3
+_TERMS = {kind.__name__: kind for kind in (Fourier, Holiday, TradingDays, Easter, Outliers)}
+Saved = tuple[tuple[History, ...], dict[str, Any] | None]
+"""The fit or the members, and the other fields of an ensemble."""
 
 
 def _plain(value: Any) -> Any:
@@ -34,15 +44,36 @@ def _plain(value: Any) -> Any:
     raise TypeError(f"Cannot save {value!r}: ids and column names must be text or numbers.")
 
 
-def _encode(record: Record, panels: list[Panel]) -> dict[str, np.ndarray]:
+def _set_aside(
+    fields: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]
+) -> dict[str, Any]:
+    """The fields that JSON can hold. The others join `arrays`."""
+    arrays |= {prefix + k: v for k, v in fields.items() if isinstance(v, np.ndarray)}
+    return {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
+
+
+def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
+
+
+def _restored(fields: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    return {k: _tuples(v) for k, v in fields.items()} | _under(prefix, arrays)
+
+
+def _encode(history: History) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    record, arrays = history.record.portable(), dict[str, np.ndarray]()
+    panels = [detach(panel, record.terms) for panel in history.panels]
     labels, calendar, base = record.labels, record.labels.calendar, panels[0]
     listed = labels.ids is not None and labels.ids.dtype == object
     header = {
-        "format": FORMAT,
-        "version": VERSION,
         "given": asdict(record.procedure) if isinstance(record.procedure, GivenOrder) else None,
         "search": record.search and asdict(record.search),
         "penalised": record.penalised,
+        "terms": [
+            [type(term).__name__, _set_aside(vars(term), f"term{j}_", arrays)]
+            for j, term in enumerate(record.terms)
+        ],
+        "outlier_rule": record.outlier_rule,
         "shared_exog": base.shared,
         "labels": {k: getattr(labels, k) for k in ("layout", "id_types", "backend")},
         "reading": asdict(labels.reading),
@@ -50,7 +81,6 @@ def _encode(record: Record, panels: list[Panel]) -> dict[str, np.ndarray]:
         "calendar": {"clock": asdict(calendar.clock)}
         | {k: getattr(calendar, k) for k in ("rule", "step", "snaps")},
     }
-    arrays = {"header": np.frombuffer(json.dumps(header, default=_plain).encode(), np.uint8)}
     arrays |= record.outcome._asdict() | {"origin": calendar.origin, "anchor": calendar.anchor}
     arrays |= {"values": base.values, "lengths": base.lengths, "exog": base.exog}
     if calendar.opening is not None:
@@ -65,7 +95,7 @@ def _encode(record: Record, panels: list[Panel]) -> dict[str, np.ndarray]:
         }
     if record.candidates is not None:
         arrays |= {f"candidate_{k}": v for k, v in record.candidates._asdict().items()}
-    return arrays
+    return header, arrays
 
 
 def _tuples(value: Any) -> Any:
@@ -105,7 +135,7 @@ def _procedure(kind: Any, fields: dict[str, Any] | None) -> Any:
     return kind(**fields | {"model": Model(**fields["model"])})
 
 
-def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Record, list[Panel]]:
+def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> History:
     labels = _labels(header, arrays)
     search = _procedure(AutoOrder, header["search"])
     candidates = search and Candidates(*(arrays[f"candidate_{k}"] for k in Candidates._fields))
@@ -118,16 +148,58 @@ def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> tuple[Reco
             for k in ("values", "exog")
         )
         panels += map(Panel, values, lengths, exog)
-    procedure = _procedure(GivenOrder, header["given"]) or search
-    return Record(procedure, outcome, labels, search, candidates, header["penalised"]), panels
+    terms = tuple(
+        _TERMS[kind](**_restored(fields, f"term{j}_", arrays))
+        for j, (kind, fields) in enumerate(header.get("terms", ()))
+    )
+    record = Record(
+        procedure=_procedure(GivenOrder, header["given"]) or search.with_regressors(width(terms)),
+        outcome=outcome,
+        labels=labels,
+        search=search,
+        candidates=candidates,
+        penalised=header["penalised"],
+        terms=terms,
+        outlier_rule=header.get("outlier_rule", False),
+    )
+    history = History.of(record, [attach(panels[0], terms, labels.calendar)])
+    for panel in panels[1:]:
+        history = history.extended(history.with_terms(panel))
+    return history
 
 
-def write(path: str | os.PathLike[str], record: Record, panels: list[Panel]) -> None:
-    archive.write(path, _encode(record.portable(), panels))
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    alike = one.dtype == other.dtype and one.shape == other.shape
+    return alike and np.array_equal(one, other, equal_nan=one.dtype.kind == "f")
 
 
-def read(path: str | os.PathLike[str]) -> tuple[Record, list[Panel]]:
-    """The record, the fitted data, and the data of each update."""
+def write(
+    path: str | os.PathLike[str], members: Sequence[History], ensemble: dict[str, Any] | None = None
+) -> None:
+    """One fit, or an ensemble's. Later members leave out what they share with the first."""
+    header, first = _encode(members[0])
+    arrays, others = dict(first), []
+    for j, (own, numbers) in enumerate(map(_encode, members[1:]), 1):
+        shared = [k for k, v in numbers.items() if k in first and _same(v, first[k])]
+        arrays |= {f"member{j}_{k}": v for k, v in numbers.items() if k not in shared}
+        others.append({k: v for k, v in own.items() if v != header[k]} | {"shared_arrays": shared})
+    header = {"format": FORMAT, "version": VERSION} | header
+    if ensemble is not None:
+        header |= {"ensemble": _set_aside(ensemble, "ensemble_", arrays), "members": others}
+    text = json.dumps(header, default=_plain).encode()
+    archive.write(path, {"header": np.frombuffer(text, np.uint8)} | arrays)
+
+
+def _decode_all(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
+    members = [_decode(header, arrays)]
+    for j, own in enumerate(header.get("members", ()), 1):
+        shared = {k: arrays[k] for k in own["shared_arrays"]}
+        members.append(_decode(header | own, shared | _under(f"member{j}_", arrays)))
+    ensemble = header.get("ensemble")
+    return tuple(members), ensemble and _restored(ensemble, "ensemble_", arrays)
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
     arrays = archive.read(path)
     try:
         header = json.loads(arrays["header"].tobytes()) if "header" in arrays else {}
@@ -135,7 +207,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Record, list[Panel]]:
         if ours and header["version"] <= VERSION:
             if header["version"] == 1:
                 header, arrays = from_version_1(header, arrays)
-            return _decode(header, arrays)
+            return _decode_all(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
         raise archive.damaged(path, error) from error
     if not ours:

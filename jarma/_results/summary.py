@@ -16,6 +16,8 @@ from jarma._results.diagnostics import FLAGS, Diagnostics, count_table, residual
 from jarma._results.inference import p_values
 from jarma._results.record import Record
 from jarma._results.tables import Report, Table
+from jarma._terms.columns import width
+from jarma._terms.outliers import Kind
 from jarma.process.params import Params
 
 _METHODS = {
@@ -68,7 +70,7 @@ def _listed(names: Sequence[str]) -> str:
     return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
-def _data_line(record: Record, panel: Panel) -> str:
+def data_line(record: Record, panel: Panel) -> str:
     """How the data were read."""
     labels, model = record.labels, record.model
     calendar, reading, rows = labels.calendar, labels.reading, np.arange(len(labels))
@@ -85,10 +87,13 @@ def _data_line(record: Record, panel: Panel) -> str:
         span += " or ".join(describe(calendar, row) for row in kinds[:3])
     missing = int(np.isnan(panel.values).sum())
     parts = [span, _counted(len(panel.values) - missing, "value"), _counted(missing, "gap")]
-    names = [one.name for one in reading.regressors or ()] or record.names[model.slices()["beta"]]
+    names = [one.name for one in reading.regressors or ()] or record.names[model.slices()["beta"]][
+        : record.own_regressors
+    ]
     line = f"Data: {', '.join(parts)}; regressors: {_listed(names) or 'none'}"
     if panel.exog.size and (blank := int(np.isnan(panel.exog).any(1).sum())) > missing:
         line += f" (blank at {_counted(blank, 'step')})"
+    line += f"; terms: {_listed([term.name for term in record.terms])}" * bool(record.terms)
     return line + f"; left out: {_listed(list(map(repr, reading.left_out)))}" * bool(
         reading.left_out
     )
@@ -108,7 +113,7 @@ def _heading(model_title: str, record: Record, panel: Panel) -> str:
         subject = "" if record.labels.ids is None else record.labels.describe(0)
     covariance = _COVARIANCES[getattr(record.procedure, "covariance_used", "hessian")]
     line = ": ".join(filter(None, [subject, ", ".join([model_title, *how])]))
-    return f"{line}\n{_data_line(record, panel)}\nStandard errors: {covariance}"
+    return f"{line}\n{data_line(record, panel)}\nStandard errors: {covariance}"
 
 
 def _term(value: float, symbol: str) -> str:
@@ -123,8 +128,9 @@ def _apply(operator: str, series: str) -> str:
     return f"{operator} {series}" if operator and series[0] != "(" else operator + series
 
 
-def equation(model: Model, params: Params, regressors: list[str], transformed: bool) -> str:
+def equation(record: Record, params: Params) -> str:
     """The fitted model, written out."""
+    model = record.model
 
     def factor(coefficients: np.ndarray, stride: int) -> str:
         terms = "".join(
@@ -132,9 +138,10 @@ def equation(model: Model, params: Params, regressors: list[str], transformed: b
         )
         return f"(1{terms})" if terms else ""
 
-    series = "boxcox(y)" if transformed else "y"
-    if regressors:
-        series = f"({series}{''.join(map(_term, -params.beta, regressors))})"
+    series = "y" if record.procedure.boxcox is None else "boxcox(y)"
+    own = record.names[model.slices()["beta"]][: record.own_regressors]
+    effects = "".join(map(_term, -params.beta, own)) + " - terms" * bool(width(record.terms))
+    series = f"({series}{effects})" if effects else series
     for times, lag in ((model.D, model.period), (model.d, 1)):
         if times:
             series = _apply(f"(1 - {_power_of_b(lag)}){f'^{times}' * (times > 1)}", series)
@@ -146,13 +153,26 @@ def equation(model: Model, params: Params, regressors: list[str], transformed: b
     return f"{_apply(ar, series)} = {_apply(ma, 'z')},  Var z = {params.sigma2:.4g}"
 
 
+def _telling_names(record: Record) -> list[str]:
+    """Of one series' parameters, with the kind and the time of each outlier."""
+    names, found = record.names, record.outliers
+    if found is not None:
+        for slot in np.flatnonzero(found.used[0]):
+            kind, time = (
+                Kind(found.kinds[0, slot]),
+                record.labels.calendar.show(0, found.steps[0, slot]),
+            )
+            names[names.index(found.columns[slot])] += f" ({kind.name.lower()} at {time})"
+    return names
+
+
 def _coefficients(record: Record, outcome: Outcome, params: Params) -> Table:
     model = record.model
     p = p_values(outcome, model)[0]
     rows: list[list[object]] = []
-    for j, (name, value, stderr) in enumerate(
-        zip(record.names, outcome.parameters[0], outcome.stderr[0], strict=True)
-    ):
+    names = _telling_names(record)
+    for j in np.flatnonzero(~record.absent[0]):
+        name, value, stderr = names[j], outcome.parameters[0, j], outcome.stderr[0, j]
         if not outcome.estimated[0, j]:
             rows.append([name, value, "dropped" if outcome.dropped[0, j] else "fixed", "", ""])
         elif np.isnan(p[j]):
@@ -184,14 +204,14 @@ def _coefficients(record: Record, outcome: Outcome, params: Params) -> Table:
 
 def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | Table]:
     model, status = record.model, Status(outcome.status[0])
-    params, regressors = model.unpack(outcome.parameters[0]), record.names[model.slices()["beta"]]
+    params = model.unpack(outcome.parameters[0])
     aic, aicc, bic = (outcome.criterion(name)[0] for name in ("aic", "aicc", "bic"))
     notes = [f"Status {status.name}: {status.message} ({outcome.iterations[0]} iterations)"]
     notes += [
         f"Note: the model has {label}." for name, label in FLAGS.items() if getattr(checks, name)
     ]
     return [
-        equation(model, params, regressors, record.procedure.boxcox is not None),
+        equation(record, params),
         _coefficients(record, outcome, params),
         f"loglik {outcome.loglik[0]:.3f}   AIC {aic:.3f}   AICc {aicc:.3f}   BIC {bic:.3f}   "
         f"nobs {outcome.nobs[0]}",
@@ -204,7 +224,11 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
     columns = dict(
         zip(
             record.names,
-            np.where(outcome.estimated | (not record.orders_differ), outcome.parameters, np.nan).T,
+            np.where(
+                outcome.estimated | ~(record.absent | record.orders_differ),
+                outcome.parameters,
+                np.nan,
+            ).T,
             strict=True,
         )
     )

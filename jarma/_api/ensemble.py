@@ -1,0 +1,160 @@
+"""`jarma.ensemble` and `jarma.combine`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jarma._api.auto import Period, auto_procedure, choose
+from jarma._batching.schedule import Workers
+from jarma._data.reading import FrameOptions
+from jarma._data.seasons import DATES_OR_NONE
+from jarma._ensemble.combination import Combination
+from jarma._ensemble.ensemble import Ensemble
+from jarma._results.fit import Fit
+from jarma._results.history import History
+from jarma._results.summary import title
+from jarma._terms.options import TermOptions
+
+
+def ensemble(
+    y: Any,
+    period: Period = None,
+    *,
+    exog: Any = None,
+    seasons: Mapping[float, int] | None = None,
+    holidays: Any = None,
+    holiday_window: Any = None,
+    trading_days: bool = False,
+    easter: bool | int = False,
+    outliers: bool | float = False,
+    id_col: str | Sequence[str] | None = None,
+    time_col: str | Sequence[str] | None = None,
+    value_col: str | None = None,
+    freq: Any = None,
+    time_format: str | None = None,
+    local_clock: bool | None = None,
+    devices: Any = None,
+    progress: bool | None = None,
+) -> Ensemble:
+    """Fit a small pool of ARIMA models to every series, to forecast from their mixture.
+
+    The members are `auto`'s choice and fixed models that differ in differencing, order, drift and
+    transformation. Only those that suit a series take part, weighted by how well they fit it.
+
+    Args:
+        y: One series or many, in any form that `jarma.fit` takes.
+        period: One period or several, as in `jarma.auto`. By default it is taken from the dates,
+            and is 1 if there are none.
+        exog: Regressors, in any form that `jarma.fit` takes.
+        seasons: Fourier terms, as in `jarma.fit`.
+        holidays: Holidays, as in `jarma.fit`.
+        holiday_window: Days before and after each holiday, as in `jarma.fit`.
+        trading_days: Trading-day terms, as in `jarma.fit`.
+        easter: An Easter term, as in `jarma.fit`.
+        outliers: As in `jarma.fit`. They are found with `auto`'s model, and every member has them.
+        id_col: The id column of a long frame, or several, if not "unique_id".
+        time_col: The time column, or several, if it is not found.
+        value_col: The value column of a long frame, if not "y".
+        freq: The spacing of the times, such as "D", where it cannot be inferred.
+        time_format: How text or numbers spell the times, such as "%d/%m/%Y".
+        local_clock: Whether steps within a day follow the local clock when it changes.
+        devices: The JAX devices to use; by default all local ones.
+        progress: Whether to show a bar; by default for long jobs.
+
+    Returns:
+        An `Ensemble`, which forecasts, simulates, updates, backtests and saves as a `Fit` does.
+
+    Examples:
+        >>> jarma.ensemble(jarma.datasets.airline_passengers(), 12)
+        <Ensemble of 9 members>
+    """
+    frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
+    term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
+    chosen = choose(
+        y,
+        exog,
+        DATES_OR_NONE if period is None else period,
+        lambda own: auto_procedure(own, {}),
+        frame_options,
+        term_options,
+        Workers.of(devices, progress),
+    )
+    return Ensemble(Combination.around(chosen))
+
+
+def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ensemble:
+    """Make an ensemble of your own fits of the same data.
+
+    For a series on which a fit failed, or whose forecasts explode, that fit takes no part.
+
+    Args:
+        fits: Results of `jarma.fit` or `jarma.auto`: a list, or a dict by name.
+        weights: By default those of `jarma.ensemble`, by how well each model fits each series. Or
+            "equal", a number for each fit, or a (series, fit) array; they need not sum to one.
+
+    Returns:
+        An `Ensemble`.
+
+    Examples:
+        >>> y = jarma.datasets.lake_huron()
+        >>> fits = [jarma.fit(y, (2, 0, 0)), jarma.fit(y, (0, 1, 1))]
+        >>> jarma.combine(fits, "equal").weights.tolist()
+        [0.5, 0.5]
+    """
+    if isinstance(fits, Fit | Ensemble) or not isinstance(fits, Iterable):
+        raise TypeError("Pass several fits of the same data, as in jarma.combine([first, second]).")
+    members: dict[str, History] = {}
+    for key, fit in fits.items() if isinstance(fits, Mapping) else ((None, fit) for fit in fits):
+        if not isinstance(fit, Fit):
+            remedy = " Pass its .members.values()." * isinstance(fit, Ensemble)
+            raise TypeError(f"Only fits can be combined, not {type(fit).__name__}.{remedy}")
+        name = _name(fit) if key is None else str(key)
+        members[f"{name} ({len(members) + 1})" if name in members else name] = fit._history
+    if not members:
+        raise ValueError("There is no fit to combine.")
+    first = next(iter(members.values()))
+    for name, member in members.items():
+        if difference := _difference(first, member):
+            raise ValueError(
+                f"The fits must be of the same data, but {name!r} has other {difference} than the "
+                "first. Fit each to the same frame; for logarithms, pass boxcox=0."
+            )
+    given = _checked_weights(weights, (len(first.lengths), len(members)))
+    return Ensemble(Combination.of(members, given).announced())
+
+
+def _name(fit: Fit) -> str:
+    power = fit._record.procedure.boxcox
+    return title(fit) + ("" if power is None else f", boxcox={power}")
+
+
+def _difference(first: History, other: History) -> str:
+    """What two fits' data differ in, if anything."""
+    labels = first.record.labels, other.record.labels
+    if len(labels[0]) != len(labels[1]) or not np.array_equal(labels[0].ids, labels[1].ids):  # type: ignore[arg-type]
+        return "series"
+    if not np.array_equal(first.lengths, other.lengths):
+        return "lengths"
+    rows = np.arange(len(first.lengths))
+    ends = [one.calendar.ticks(rows, first.lengths) for one in labels]
+    if (ends[0] != ends[1]).any():
+        return "times"
+    return (
+        "" if np.array_equal(first.panel.values, other.panel.values, equal_nan=True) else "values"
+    )
+
+
+def _checked_weights(weights: Any, shape: tuple[int, int]) -> np.ndarray | None:
+    if weights is None:
+        return None
+    if isinstance(weights, str) and weights == "equal":
+        return np.ones(shape)
+    if not isinstance(weights, str | Mapping) and np.shape(weights) in (shape, shape[1:]):
+        given = np.array(np.broadcast_to(weights, shape), float)
+        if (np.isfinite(given) & (given >= 0)).all() and given.any(1).all():
+            return given
+    raise ValueError(
+        f"weights must be 'equal', or numbers of shape {shape[1:]} or {shape} that are not "
+        f"negative and not all zero, not {weights!r}."
+    )

@@ -1,0 +1,1 @@
+"""Several fits of the same data as one forecaster."""

@@ -1,0 +1,134 @@
+"""Members with their weights, and what follows from them. `Ensemble` is its public face."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jarma._core.panel import Panel, join_panels
+from jarma._data.continuation import usable
+from jarma._ensemble.mixture import Mixture, Normal
+from jarma._ensemble.pool import members_beside
+from jarma._ensemble.weights import log_weights, normalised
+from jarma._estimation.options import one_of
+from jarma._results.estimation import refitted, rewound
+from jarma._results.forecast import Forecast, checked_levels, probabilities_of
+from jarma._results.history import History
+
+_HEADROOM = 3
+"""Above this many times the largest value, a pool's members no longer compound their growth."""
+
+
+@dataclass(frozen=True)
+class Combination:
+    names: tuple[str, ...]
+    members: tuple[History, ...]
+    log_weights: np.ndarray
+    """(series, member)"""
+    pooled: bool
+    """Whether the members are those of `jarma.ensemble`, which follow from the first."""
+    given: np.ndarray | None = None
+    """The caller's weights, if any, laid out like `log_weights`."""
+
+    @classmethod
+    def of(cls, members: Mapping[str, History], given: np.ndarray | None = None) -> "Combination":
+        histories = tuple(members.values())
+        return cls(tuple(members), histories, log_weights(histories, given), False, given)
+
+    @classmethod
+    def around(cls, chosen: History) -> "Combination":
+        """The pool for the data of a fit from `auto`."""
+        return replace(cls.of(members_beside(chosen)), pooled=True)
+
+    @property
+    def weights(self) -> np.ndarray:
+        return normalised(self.log_weights)
+
+    @property
+    def status(self) -> np.ndarray:
+        """Of each series' heaviest member."""
+        each = np.stack([member.record.outcome.status for member in self.members], 1)
+        return each[np.arange(len(each)), self.log_weights.argmax(1)]
+
+    def _for_rows(self, rows: np.ndarray, members: Sequence[History]) -> "Combination":
+        given = None if self.given is None else self.given[rows]
+        return replace(
+            self, members=tuple(members), log_weights=self.log_weights[rows], given=given
+        )
+
+    def take(self, rows: np.ndarray, single: bool) -> "Combination":
+        return self._for_rows(rows, [member.take(rows, single) for member in self.members])
+
+    def _read(self, read: Callable[[History, Any], Any], exog: Any) -> list[Any]:
+        """What `read` gives for each member. The pool's members all read alike."""
+        if self.pooled:
+            return [read(self.members[0], exog)] * len(self.members)
+        wanted = [bool(member.record.own_regressors) for member in self.members]
+        given = [exog if own or not any(wanted) else None for own in wanted]
+        return list(map(read, self.members, given))
+
+    def futures(self, horizon: int, exog: Any) -> list[np.ndarray]:
+        return self._read(lambda member, exog: member.read_future(horizon, exog), exog)
+
+    def mixture(self, futures: Sequence[np.ndarray]) -> Mixture:
+        panel = self.members[0].panel
+        ceiling = _HEADROOM * panel.each(np.fmax, panel.values, np.nan)
+        ceiling = np.where(self.pooled & (ceiling > 0), ceiling, np.inf)
+        pairs = zip(self.members, futures, strict=True)
+        return Mixture([Normal.of(*pair, ceiling, self.pooled) for pair in pairs], self.weights)
+
+    def forecast(
+        self, futures: Sequence[np.ndarray], level: Any, point: str = "median"
+    ) -> Forecast:
+        probabilities = probabilities_of(checked_levels(level))
+        one_of(point, ("median", "mean"), "point")
+        mixture = self.mixture(futures)
+        mean, stderr = mixture.moments()
+        bounds = np.empty((len(mean), len(probabilities), mean.shape[1]))
+        for j, probability in enumerate(probabilities):
+            bounds[:, j] = mixture.quantile(probability)
+        center = mean if point == "mean" else mixture.quantile(0.5)
+        return Forecast._of(self.members[0], center, stderr, bounds, level)
+
+    def _read_new(self, member: History, new: Any, exog: Any) -> Panel:
+        """A value is refused only if no member can transform it."""
+        panel = member.read_new(new, exog)
+        excluded = np.all([_excluded(one, panel) for one in self.members], 0)
+        return member.with_terms(usable(panel, member.record.labels, excluded))
+
+    def updated(self, new: Any, exog: Any, refit: bool) -> "Combination":
+        panels = self._read(lambda member, exog: self._read_new(member, new, exog), exog)
+        pairs = list(zip(self.members, panels, strict=True))
+        if refit:
+            needed = pairs[:1] if self.pooled else pairs
+            again = [refitted(one, join_panels([one.panel, panel])) for one, panel in needed]
+            return self._estimated(again).announced()
+        unable = [panel.each(np.add, _excluded(one, panel) * 1, 0) > 0 for one, panel in pairs]
+        return replace(
+            self,
+            members=tuple(one.extended(panel) for one, panel in pairs),
+            log_weights=np.where(np.stack(unable, 1), -np.inf, self.log_weights),
+        )
+
+    def rewound(self, rows: np.ndarray, ends: np.ndarray, refit: bool) -> "Combination":
+        """As it would have been with the data before `ends`."""
+        needed = self.members[:1] if self.pooled and refit else self.members
+        past = self._for_rows(rows, [rewound(member, rows, ends, refit) for member in needed])
+        return past._estimated(past.members) if refit else past
+
+    def _estimated(self, members: Sequence[History]) -> "Combination":
+        """With members that were estimated again, and new weights. A pool needs only its first."""
+        if self.pooled:
+            return self.around(members[0])
+        return self.of(dict(zip(self.names, members, strict=True)), self.given)
+
+    def announced(self) -> "Combination":
+        """Itself, after an error or a warning about series that no member could fit."""
+        if self.pooled or not self.weights.any(1).all():
+            self.members[0].announced()
+        return self
+
+
+def _excluded(member: History, panel: Panel) -> np.ndarray:
+    return member.boxcox.repeat(panel.lengths).excludes(panel.values)

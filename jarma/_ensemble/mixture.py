@@ -1,0 +1,159 @@
+"""An ensemble's predictive distribution: a weighted mixture of its members'."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._batching import forecasting
+from jarma._boxcox.transform import BoxCox
+from jarma._results.forecast import error_paths, small_sample_widening
+from jarma._results.history import History
+
+_NUMBERS_AT_ONCE = 1 << 16
+
+
+class Scale(NamedTuple):
+    """A member's Box-Cox transformation, continued above `ceiling` by its tangent."""
+
+    boxcox: BoxCox
+    ceiling: np.ndarray
+
+    def take(self, index: Any) -> "Scale":
+        return Scale(self.boxcox.take(index), self.ceiling[index])
+
+    @property
+    def _tangent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The transformed ceiling, and the slope of the data's units there."""
+        bent = np.isfinite(self.ceiling) & ~np.isnan(self.boxcox.power)
+        top = np.where(bent, self.ceiling, 1)
+        return np.where(bent, self.boxcox.apply(top), np.inf), top ** (1 - self.boxcox.power)
+
+    def invert(self, z: np.ndarray) -> np.ndarray:
+        if self.boxcox.is_identity:
+            return z
+        top, slope = self._tangent
+        return np.where(z > top, self.ceiling + (z - top) * slope, self.boxcox.invert(z))
+
+    def apply(self, y: np.ndarray) -> np.ndarray:
+        if self.boxcox.is_identity:
+            return y
+        top, slope = self._tangent
+        z = np.where(self.boxcox.excludes(y), -np.inf, self.boxcox.apply(y))
+        return np.where(z > top, top + (y - self.ceiling) / slope, z)
+
+
+class Normal(NamedTuple):
+    """One member's (series, horizon) forecasts, on its own scale."""
+
+    mean: np.ndarray
+    stderr: np.ndarray
+    widening: np.ndarray
+    """Of each series' errors, for the estimated variance."""
+    scale: Scale
+
+    @classmethod
+    def of(cls, member: History, future: np.ndarray, ceiling: np.ndarray, widen: bool) -> "Normal":
+        mean, stderr = forecasting.predict(member.fitted, member.origin, future, member.workers)
+        widening = np.ones((len(mean), 1))
+        if widen or member.record.search is not None:
+            widening = small_sample_widening(member.record, np.array([0.975]))
+        return cls(mean, stderr * widening, widening, Scale(member.boxcox, ceiling))
+
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation in the data's units."""
+        scale = self.scale.take((slice(None), None))
+        if scale.boxcox.is_identity:
+            return self.mean, self.stderr
+        return scale.boxcox.moments(self.mean, self.stderr, scale.invert)
+
+
+@dataclass(frozen=True)
+class Mixture:
+    parts: Sequence[Normal]
+    weights: np.ndarray
+    """(series, member)"""
+
+    def _among_members(self, values: Sequence[np.ndarray], others: float) -> np.ndarray:
+        """(member, series, horizon) values, with `others` where a member takes no part."""
+        return np.where(self.weights.T[..., None] > 0, values, others)
+
+    def _average(self, values: Sequence[np.ndarray]) -> np.ndarray:
+        total = (self.weights.T[..., None] * self._among_members(values, 0)).sum(0)
+        return np.where(self.weights.any(1, keepdims=True), total, np.nan)
+
+    @np.errstate(all="ignore")
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the standard deviation, to which the members' disagreement adds."""
+        means, spreads = zip(*(part.moments() for part in self.parts), strict=True)
+        mean = self._average(means)
+        squares = [s**2 + (m - mean) ** 2 for m, s in zip(means, spreads, strict=True)]
+        return mean, np.sqrt(self._average(squares))
+
+    def _cdf(self, y: np.ndarray, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr
+
+        total = np.zeros(len(y))
+        for part, weights in zip(self.parts, self.weights.T, strict=True):
+            at = np.flatnonzero(weights[rows])
+            own = rows[at], steps[at]
+            distance = part.scale.take(own[0]).apply(y[at]) - part.mean[own]
+            below = np.where(distance == 0, part.stderr[own] == 0, distance / part.stderr[own])
+            total[at] += weights[own[0]] * ndtr(below)
+        return total
+
+    @np.errstate(all="ignore")
+    def quantile(self, probability: float) -> np.ndarray:
+        """(series, horizon). It lies between the least and the greatest of the members' own."""
+        from scipy.optimize.elementwise import find_root
+        from scipy.special import ndtri
+
+        own = [
+            part.scale.take((slice(None), None)).invert(
+                part.mean + ndtri(probability) * part.stderr
+            )
+            for part in self.parts
+        ]
+        low, high = (
+            self._among_members(own, np.inf).min(0),
+            self._among_members(own, -np.inf).max(0),
+        )
+        result = np.where(self.weights.any(1, keepdims=True), low, np.nan)
+        cells = np.nonzero(low < high)
+        for begin in range(0, len(cells[0]), _NUMBERS_AT_ONCE):
+            at = tuple(index[begin : begin + _NUMBERS_AT_ONCE] for index in cells)
+            found = find_root(
+                lambda y, *cell: self._cdf(y, *(x.astype(int) for x in cell)) - probability,
+                (low[at], np.minimum(high[at], 1e300)),
+                args=at,
+                tolerances={"fatol": 1e-13},
+            )
+            # Rounding, or a member that is certain of its value, may put the answer at an end.
+            end = np.where(found.f_bracket[0] > 0, low[at], high[at])
+            result[at] = np.where(found.success, found.x, end)
+        return result
+
+    def paths(
+        self,
+        members: Sequence[History],
+        futures: Sequence[np.ndarray],
+        count: int,
+        bootstrap: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:
+        """(series, path, horizon). Each path follows one member, drawn by its weight."""
+        result = np.full((len(self.weights), count, self.parts[0].mean.shape[1]), np.nan)
+        fitted = self.weights.any(1)
+        counts = np.zeros(self.weights.shape, int)
+        counts[fitted] = rng.multinomial(count, self.weights[fitted])
+        ends, noise = counts.cumsum(1), "bootstrap" if bootstrap else "normal"
+        places = rng.permuted(np.broadcast_to(np.arange(count), result.shape[:2]), axis=1)
+        for j, (member, future, part) in enumerate(zip(members, futures, self.parts, strict=True)):
+            for row, errors in error_paths(member, future, counts[:, j], noise, rng):
+                with np.errstate(invalid="ignore"):
+                    drawn = part.scale.take(row).invert(
+                        part.mean[row] + part.widening[row] * errors
+                    )
+                result[row, places[row, ends[row, j] - len(errors) : ends[row, j]]] = drawn
+        return result

@@ -1,0 +1,88 @@
+"""The fixed models that join `auto`'s choice in `jarma.ensemble`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jarma._batching.waiting import compile_notice, progress_bar
+from jarma._core.model import Model
+from jarma._core.status import Status
+from jarma._procedures.given import GivenOrder
+from jarma._procedures.outcome import Outcome
+from jarma._results.history import History
+from jarma._results.record import Record
+
+AUTO = "auto"
+_SCALES = {None: "", 0.5: "sqrt ", 0.0: "log "}
+_SPARE_VALUES = 3
+"""That a member needs beyond its parameters."""
+
+
+class Design(NamedTuple):
+    order: tuple[int, int, int]
+    seasonal: tuple[int, int, int] = (0, 0, 0)
+    drift: bool = False
+    boxcox: float | None = None
+
+
+WITHOUT_SEASON = (
+    Design((0, 1, 0), drift=True),
+    Design((0, 1, 0), drift=True, boxcox=0.5),
+    Design((0, 1, 0), drift=True, boxcox=0.0),
+    Design((0, 1, 1), drift=True),
+    Design((0, 1, 1), boxcox=0.0),
+    Design((1, 1, 1)),
+    Design((0, 2, 1)),
+)
+WITH_SEASON = tuple(
+    design._replace(boxcox=power)
+    for design in (
+        Design((0, 1, 1), (0, 1, 1)),
+        Design((1, 0, 1), (0, 1, 1)),
+        Design((1, 0, 1), (0, 1, 1), drift=True),
+        Design((0, 1, 1)),
+    )
+    for power in (None, 0.0)
+)
+
+
+def _fit(procedure: GivenOrder, rows: np.ndarray, chosen: History) -> History:
+    """A member for the series in `rows`. It has the harmonics and outliers that `chosen` has."""
+    record, model, panel = chosen.record, procedure.model, chosen.base
+    held = np.full((len(panel), model.n_params), np.nan)
+    held[:, model.slices()["beta"]] = record.outcome.held[:, record.model.slices()["beta"]]
+    quiet, everyone = replace(chosen.workers, progress=False), len(rows) == len(panel)
+    outcome = procedure.run(panel if everyone else panel.select(rows), held[rows], quiet)
+    outcome = Outcome.blank(held, model, Status.UNSUITED).replaced(rows, outcome)
+    member = Record(procedure=procedure, outcome=outcome, labels=record.labels, terms=record.terms)
+    return History.of(member, [panel], chosen.workers)
+
+
+def members_beside(chosen: History) -> dict[str, History]:
+    """`chosen`, which is from `auto`, and the models that suit any of its series."""
+    record, panel, members = chosen.record, chosen.base, {AUTO: chosen}
+    assert record.search is not None
+    period, counts = record.search.model.period, panel.survey.span - panel.survey.missing
+    seasonal = (period > 1) & (counts > 2 * period)
+    positive = panel.each(np.fmin, panel.values, np.nan) > 0
+    regressors = record.outcome.estimated[:, record.model.slices()["beta"]].sum(1)
+    designs = dict.fromkeys(WITH_SEASON * (period > 1) + WITHOUT_SEASON)
+    progress = chosen.workers.progress
+    with compile_notice(progress), progress_bar(progress, len(panel), "Members") as advance:
+        for done, design in enumerate(designs):
+            advance(done * len(panel) // len(designs))
+            model = Model.from_orders(design.order, (*design.seasonal, period), design.drift)
+            suits = np.where(seasonal, design in WITH_SEASON, design in WITHOUT_SEASON)
+            suits &= counts >= model.lost + model.n_params + regressors + _SPARE_VALUES
+            suits &= (record.outcome.status < Status.DEGENERATE) & (
+                positive | (design.boxcox is None)
+            )
+            if len(rows := np.flatnonzero(suits)):
+                # As in `auto`, one start: the highest maximum often has roots that nearly cancel.
+                procedure = GivenOrder(model, boxcox=design.boxcox, starts=1)
+                name = f"{_SCALES[design.boxcox]}{model}{' with drift' * design.drift}"
+                members[name] = _fit(
+                    procedure.with_regressors(record.model.regressors), rows, chosen
+                )
+    return members

@@ -1,0 +1,175 @@
+"""Choose orders for a model with terms, and the number of harmonics of its Fourier terms.
+
+Terms can have dozens of columns, which would slow every candidate. So their effect is estimated by
+generalised least squares under a pilot model, and the orders are chosen for what is left.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.filtering import Fitted, innovations
+from jarma._batching.schedule import Workers
+from jarma._core.model import Model
+from jarma._core.panel import Panel
+from jarma._objectives.objective import Objective
+from jarma._procedures.automatic import AutoOrder
+from jarma._procedures.masked import DifferencedPanel, Jobs
+from jarma._procedures.outcome import Outcome, criterion
+from jarma._procedures.stepwise import Candidates
+from jarma._terms.columns import detach, places, width
+from jarma._terms.fourier import Fourier
+from jarma._terms.term import Term
+
+_LEAST_CYCLES = 1.5
+"""With fewer, a season cannot be told from a trend."""
+_VALUES_A_COLUMN = 3
+_FIRST_GUESS = [0.0, -0.6, -0.9]
+"""The pilot's ar1, ma1 and sma1. Differences that nearly cancel suit stationary series too."""
+_RIDGE = 1e-7
+"""Gives a column that is zero or collinear no effect."""
+_NUMBERS_AT_ONCE = 1 << 21
+
+Ladder = tuple[slice, np.ndarray]
+"""The columns of a Fourier term, and how many of them each order uses."""
+
+
+def _ladders(terms: Sequence[Term], regressors: int) -> list[tuple[Fourier, Ladder]]:
+    return [
+        (term, (at, np.array([len(replace(term, order=k).waves) for k in range(term.order + 1)])))
+        for term, at in zip(terms, places(terms, regressors), strict=True)
+        if isinstance(term, Fourier) and term.chosen
+    ]
+
+
+def _allowed(panel: Panel, terms: Sequence[Term]) -> np.ndarray:
+    """(series, regressor): the columns that each series is long enough for."""
+    free, ladders = (
+        np.ones((len(panel), panel.exog.shape[1]), bool),
+        _ladders(terms, panel.exog.shape[1]),
+    )
+    _, span, _, missing = panel.survey
+    for term, (at, sizes) in ladders:
+        room = (span - missing) // (_VALUES_A_COLUMN * len(ladders))
+        room = sizes[
+            np.searchsorted(sizes, room * (span >= _LEAST_CYCLES * term.period), "right") - 1
+        ]
+        free[:, at] = np.arange(sizes[-1]) < room[:, None]
+    return free
+
+
+def _whitened(panel: Panel, pilot: Fitted, workers: Workers) -> list[np.ndarray]:
+    """For each series, the innovations of the constant, the regressors and the values, as rows."""
+    count = panel.exog.shape[1] + 2
+    columns = np.column_stack([np.zeros(len(panel.values)), panel.exog, panel.values])
+    columns[~np.isfinite(columns).all(1)] = np.nan
+    parameters = np.tile(pilot.parameters, (count, 1))
+    parameters[: len(panel), pilot.objective.model.n_arma] = -1
+    each = Fitted(
+        objective=pilot.objective,
+        parameters=parameters,
+        differences=np.tile(pilot.differences, (count, 1)),
+        explosive=np.zeros(len(parameters), bool),
+    )
+    found = innovations(
+        each, Panel.plain(columns.T.ravel(), np.tile(panel.lengths, count)), workers
+    )
+    parts = np.split(np.reshape(found.rescaled, (count, -1)), panel.offsets[1:], 1)
+    return [part[:, np.isfinite(part).all(0)] for part in parts]
+
+
+def _regress(
+    white: np.ndarray, free: np.ndarray, ladders: Sequence[Ladder], name: str
+) -> np.ndarray:
+    """The regressors' coefficients. Each ladder is cut, in `free`, where the criterion is least."""
+    (count, nobs), size = white.shape, np.linalg.norm(white, axis=1)
+    size[size < 1e-9 * np.sqrt(nobs) * (np.arange(count) < count - 1) + 1e-300] = np.inf
+    root: Any = np.linalg.qr(np.vstack([white.T / size, _RIDGE * np.eye(count)]), "r")
+    used, limits = np.r_[True, free], [free[at].sum() for at, _ in ladders]
+    for (at, sizes), limit in 2 * list(zip(ladders, limits, strict=True)):
+        own, sizes = 1 + np.arange(at.start, at.start + limit), sizes[sizes <= limit]
+        used[own] = False
+        last = np.asarray(np.linalg.qr(root[:, np.r_[np.flatnonzero(used), own, -1]], "r"))[:, -1]
+        squares = np.cumsum(last[::-1] ** 2)[::-1][used.sum() + sizes]
+        k = used.sum() + sizes + len(_FIRST_GUESS)
+        scores = criterion(name, -nobs / 2 * np.log(squares), k, np.asarray(nobs))
+        used[own[: sizes[scores.argmin()]]] = True
+    free[:], slopes = used[1:], np.zeros(count - 1)
+    slopes[used] = np.linalg.lstsq(root[:, :-1][:, used], root[:, -1])[0]
+    return (slopes / size[:-1] * np.nan_to_num(size[-1], posinf=0))[1:]
+
+
+def _adjusted(
+    search: AutoOrder,
+    panel: Panel,
+    terms: Sequence[Term],
+    free: np.ndarray,
+    ladders: Sequence[Ladder],
+    workers: Workers,
+) -> np.ndarray:
+    """The values less the terms' effect."""
+    period, count, own = search.model.period, len(panel), panel.exog.shape[1] - width(terms)
+    D = (panel.survey.span > 3 * period) * int(period > 1)
+    model = Model(p=1, d=1, q=1, D=int(period > 1), Q=int(period > 1), period=period, constant=True)
+    arma = np.tile(_FIRST_GUESS, (count, 1))[:, : model.n_arma]
+    arma[:, 2:] *= D[:, None]
+
+    def slopes(ladders: Sequence[Ladder]) -> np.ndarray:
+        parameters = np.column_stack([arma, np.zeros(count), np.ones(count)])
+        pilot = Fitted(Objective(model), parameters, np.column_stack([D * 0 + 1, D]), D < 0)
+        whitened = zip(_whitened(panel, pilot, workers), free, strict=True)
+        found = [_regress(white, row, ladders, search.criterion) for white, row in whitened]
+        with np.errstate(invalid="ignore"):
+            return panel.exog * np.repeat(found, panel.lengths, 0)
+
+    residuals = Panel.plain(panel.values - slopes([]).sum(1), panel.lengths)
+    orders = np.column_stack([np.ones((count, 2), int), 0 * D, D, 1 - D])
+    differenced = DifferencedPanel.of(model, residuals, 0 * D + 1, D)
+    found = differenced.score(Jobs(np.arange(count), orders, arma[:, None]), workers)
+    arma = np.where(np.isfinite(found.loglik)[:, None], found.arma, arma)
+    return panel.values - slopes(ladders)[:, own:].sum(1)
+
+
+def choose_beside(
+    search: AutoOrder,
+    panel: Panel,
+    terms: Sequence[Term],
+    workers: Workers,
+    free: np.ndarray | None = None,
+) -> tuple[Outcome, Candidates]:
+    """Each series' orders, power and harmonics, as an outcome to refit from, and the candidates.
+
+    `search` has the caller's regressors, and `panel` those of the terms too. If `free` says which
+    columns each series has, no harmonics are chosen.
+    """
+    own, regressors = detach(panel, terms), panel.exog.shape[1]
+    ladders = [ladder for _, ladder in _ladders(terms, regressors)] if free is None else []
+    free, quiet = _allowed(panel, terms) if free is None else free, replace(workers, progress=False)
+    powers, boxcox = search.transformation(own, quiet)
+    parts = []
+    for chunk in panel.chunks(_NUMBERS_AT_ONCE // regressors):
+        part = panel.transformed(boxcox).select(np.arange(chunk.start, chunk.stop)).observed()
+        adjusted = _adjusted(search, part, terms, free[chunk], ladders, quiet)
+        parts.append((adjusted, part.lengths, part.exog[:, : own.exog.shape[1]]))
+    values, lengths, exog = map(np.concatenate, zip(*parts, strict=True))
+    outcome, tried = replace(search, boxcox=None).select(Panel(values, lengths, exog), workers)
+    outcome = outcome.with_regressors(search.model, width(terms))
+    beta = search.with_regressors(width(terms)).model.slices()["beta"]
+    outcome.held[:, beta] = np.where(free, np.nan, 0)
+    return outcome._replace(
+        power=powers.value, pivot=boxcox.pivot, power_stderr=powers.stderr
+    ), tried
+
+
+def trimmed(
+    terms: Sequence[Term], outcome: Outcome, model: Model
+) -> tuple[tuple[Term, ...], Outcome]:
+    """Without the harmonics that no series uses. `model` has every term's columns."""
+    start, kept, cut = model.slices()["beta"].start, np.ones(outcome.held.shape[1], bool), {}
+    for term, (at, sizes) in _ladders(terms, model.regressors):
+        columns = slice(start + at.start, start + at.stop)
+        kept[columns] = np.isnan(outcome.held[:, columns]).any(0)
+        cut[term.name] = replace(term, order=int(np.searchsorted(sizes, kept[columns].sum())))
+    return tuple(cut.get(term.name, term) for term in terms), outcome.only(np.flatnonzero(kept))

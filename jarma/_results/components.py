@@ -1,0 +1,55 @@
+"""A fit's predictions, split into what each regressor, each term and the ARIMA model add."""
+
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from jarma._batching.forecasting import predict
+from jarma._core.panel import Panel, join, join_panels
+from jarma._results.history import History
+from jarma._results.record import Record
+
+ARIMA = "arima"
+
+
+def _effects(record: Record, panel: Panel) -> dict[str, np.ndarray]:
+    """Flat, by name. The dummies of one category, and the columns of one term, count as one."""
+    beta, named = record.model.slices()["beta"], record.labels.reading.regressors
+    sizes = [(one.name, len(one.terms)) for one in named or ()]
+    sizes = sizes or [(name, 1) for name in record.names[beta][: record.own_regressors]]
+    sizes += [(term.name, len(term.columns)) for term in record.terms]
+    names = [name for name, _ in sizes] + [ARIMA, "mean"]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"Two components would be called {name!r}. Rename the regressor.")
+    products = panel.exog * np.repeat(record.outcome.parameters[:, beta], panel.lengths, 0)
+    ends = accumulate(size for _, size in sizes)
+    return {k: products[:, end - n : end].sum(1) for (k, n), end in zip(sizes, ends, strict=True)}
+
+
+def split(
+    history: History, horizon: int, exog: Any
+) -> tuple[Panel, np.ndarray, dict[str, np.ndarray]]:
+    """The data and `horizon` more steps, their predictions, and the parts of those.
+
+    The parts add up to the predictions on the scale of any Box-Cox transformation.
+    """
+    count, panel = len(history.lengths), history.panel.select(np.arange(len(history.lengths)))
+    predicted = (
+        history.boxcox.repeat(panel.lengths).apply(panel.values) - history.innovations.values
+    )
+    if horizon:
+        future = history.read_future(horizon, exog)
+        mean = predict(history.fitted, history.origin, future, history.workers)[0].ravel()
+        blank = Panel(mean * np.nan, np.full(count, horizon), future.reshape(len(mean), -1))
+        predicted = join([predicted, mean], [panel.lengths, blank.lengths])
+        panel = join_panels([panel, blank])
+    boxcox, effects = history.boxcox.repeat(panel.lengths), _effects(history.record, panel)
+    rest = predicted + boxcox.shift - sum(effects.values())
+    return panel, boxcox.invert(predicted), {ARIMA: rest} | effects
+
+
+def to_frame(history: History, horizon: int, exog: Any, backend: str | None) -> Any:
+    labels, (panel, predicted, parts) = history.record.labels, split(history, horizon, exog)
+    data = labels.with_values(panel.values, {"mean": predicted} | parts)
+    return labels.long_frame(0 * panel.lengths, panel.lengths, data, backend)

@@ -1,0 +1,114 @@
+"""Seasons of any length, as sums of sines and cosines."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jarma._data.calendar import Calendar
+from jarma._terms.term import Term
+from jarma.process.params import whole_number
+
+MOST_HARMONICS = 20
+"""Of one period, when the criterion chooses."""
+_LARGEST_ORDER = 128
+
+
+@dataclass(frozen=True)
+class Fourier(Term):
+    """Waves that repeat every `period` steps, in phase with each series' first step."""
+
+    period: float
+    harmonics: tuple[int, ...]
+    order: int
+    """How many of `harmonics` are in use."""
+    chosen: bool = False
+    """Whether the criterion chooses the order."""
+
+    @property
+    def name(self) -> str:
+        return f"season_{self.period:g}"
+
+    @property
+    def waves(self) -> list[tuple[str, int]]:
+        """The function and the harmonic of each column. A sine of two steps is all zeros."""
+        return [
+            (wave, j)
+            for j in self.harmonics[: self.order]
+            for wave in ("sin", "cos")
+            if wave == "cos" or 2 * j < self.period
+        ]
+
+    @property
+    def columns(self) -> list[str]:
+        return [f"{self.name}[{wave}{j}]" for wave, j in self.waves]
+
+    def at(self, calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(steps, return_inverse=True)
+        table = np.empty((len(distinct), len(self.waves)))
+        for column, (wave, j) in enumerate(self.waves):
+            # Whole turns are taken off first, so that differencing cancels a wave exactly.
+            turns = distinct * j % self.period / self.period
+            table[:, column] = getattr(np, wave)(2 * np.pi * turns)
+        return table[places]
+
+
+def checked_period(period: Any, name: str) -> float:
+    if isinstance(period, bool) or not isinstance(period, Real) or not 2 <= float(period) < np.inf:
+        raise ValueError(f"A period in {name} must be a number of steps from 2 up, not {period!r}.")
+    return float(period)
+
+
+def _is_among(frequency: float, frequencies: set[float]) -> bool:
+    return round(frequency, 12) in frequencies
+
+
+def _frequencies(period: float, harmonics: Sequence[int]) -> set[float]:
+    return {round(j / period, 12) for j in harmonics}
+
+
+def read_seasons(seasons: Any) -> list[Fourier]:
+    """The terms of `seasons=`. A wave that two periods share belongs to the shorter."""
+    if seasons is None:
+        return []
+    if not isinstance(seasons, Mapping):
+        raise TypeError(
+            "seasons must map each period to its number of harmonics, as in "
+            f"{{365.25: 3, 7: 2}}, not {seasons!r}."
+        )
+    terms, taken = [], set[float]()
+    for period, given in sorted((checked_period(k, "seasons"), v) for k, v in seasons.items()):
+        order, most = whole_number(given, f"seasons[{period:g}]"), min(period // 2, _LARGEST_ORDER)
+        if order > most:
+            raise ValueError(f"A period of {period:g} has at most {most:g} harmonics, not {order}.")
+        harmonics = tuple(j for j in range(1, order + 1) if not _is_among(j / period, taken))
+        taken |= _frequencies(period, harmonics)
+        terms += [Fourier(period, harmonics, len(harmonics))] * bool(harmonics)
+    return terms
+
+
+def split_periods(period: Any, given: Sequence[Fourier]) -> tuple[int, list[Fourier]]:
+    """The seasonal ARIMA period of `period=`, and the terms to choose among for the others.
+
+    The shortest period goes to the ARIMA model if it is whole. Those in `given` are settled.
+    """
+    if isinstance(period, str):
+        raise ValueError(f"period must be a number, several, or 'infer', not {period!r}.")
+    period = 1 if period is None else period
+    several = isinstance(period, tuple | list | np.ndarray) and np.ndim(period) > 0
+    if not several and not (isinstance(period, float | np.floating) and period > 2):
+        return whole_number(period, "period", 1), []
+    listed = [k for k in (period if several else [period]) if isinstance(k, bool) or k != 1]
+    periods = sorted({checked_period(k, "period") for k in listed})
+    own = int(periods.pop(0)) if periods and periods[0].is_integer() else 1
+    taken = _frequencies(own, range(1, own // 2 + 1))
+    taken = taken.union(*(_frequencies(term.period, term.harmonics) for term in given))
+    terms = []
+    for length in (k for k in periods if k not in [term.period for term in given]):
+        possible = range(1, min(int(length // 2), _LARGEST_ORDER) + 1)
+        harmonics = tuple(j for j in possible if not _is_among(j / length, taken))[:MOST_HARMONICS]
+        taken |= _frequencies(length, harmonics)
+        terms.append(Fourier(length, harmonics, len(harmonics), chosen=True))
+    return own, terms

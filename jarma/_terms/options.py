@@ -1,0 +1,75 @@
+"""The arguments of `fit`, `auto` and `ensemble` that ask for terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jarma._data.calendar import Calendar
+from jarma._terms.fourier import Fourier, read_seasons
+from jarma._terms.holidays import days_spanned, read_holidays
+from jarma._terms.term import Term
+from jarma._terms.trading import read_trading
+
+_LEAST_CRITICAL = 2
+
+
+@dataclass(frozen=True)
+class TermOptions:
+    seasons: Any = None
+    holidays: Any = None
+    holiday_window: Any = None
+    trading_days: bool = False
+    easter: bool | int = False
+    outliers: bool | float = False
+
+    @cached_property
+    def fourier(self) -> list[Fourier]:
+        return read_seasons(self.seasons)
+
+    @property
+    def outlier_rule(self) -> bool | float:
+        """False for no search, True for the usual critical values, or the one to use."""
+        if self.outliers is None or isinstance(self.outliers, bool | np.bool_):
+            return bool(self.outliers)
+        if not isinstance(self.outliers, Real) or not _LEAST_CRITICAL <= self.outliers < np.inf:
+            raise ValueError(
+                f"outliers must be True, False, or a critical value of {_LEAST_CRITICAL} or more "
+                f"such as 3.5, not {self.outliers!r}."
+            )
+        return float(self.outliers)
+
+    def left_over(self, period: int) -> int:
+        """The ARIMA period for dates that have this one: none, if `seasons` sees to it."""
+        return 1 if any(round(term.period) == period for term in self.fourier) else period
+
+    def cycle(self, period: int, chosen: Sequence[Fourier] = ()) -> int:
+        """The season that decides whether closed days and hours count as steps."""
+        lengths = [round(term.period) for term in (*self.fourier, *chosen)]
+        return period if period > 1 else min(lengths, default=1)
+
+    @property
+    def need_dates(self) -> bool:
+        return self.holidays is not None or bool(self.trading_days or self.easter)
+
+    def waves(self, chosen: Sequence[Fourier] = ()) -> tuple[Term, ...]:
+        """The Fourier terms: those given, and those whose order is to be chosen."""
+        return tuple(sorted([*self.fourier, *chosen], key=lambda term: term.period))
+
+    def terms(
+        self, calendar: Calendar, lengths: np.ndarray, chosen: Sequence[Fourier] = ()
+    ) -> tuple[Term, ...]:
+        """For series of these lengths. Outliers come later, from the fit."""
+        days = (0, 0) if self.holidays is None else days_spanned(calendar, lengths)
+        terms = (
+            *self.waves(chosen),
+            *read_holidays(self.holidays, self.holiday_window, days, calendar),
+            *read_trading(self.trading_days, self.easter, calendar),
+        )
+        names = [term.name for term in terms] + ["outliers"] * bool(self.outlier_rule)
+        for name in (name for name in names if names.count(name) > 1):
+            raise ValueError(f"Two terms are called {name!r}. Rename the holiday.")
+        return terms
