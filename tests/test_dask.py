@@ -175,3 +175,19 @@ def test_a_misspelt_option_is_refused_without_computing():
     for order, option in [(ARMA11, "seasonal_ordr"), (ARMA11, "period"), (None, "starts")]:
         with pytest.raises(TypeError, match=option):
             jarma.dask.fit(lazy, order, **{option: 1})
+
+
+@pytest.mark.parametrize(("order", "make"), [(None, jarma.auto), ("ensemble", jarma.ensemble)])
+def test_terms_and_ensembles_equal_local_ones(order, make):
+    frame = FRAME[:240].assign(y=lambda f: f.y + 20 + 9 * (f.index == 100))
+    options = {"holidays": {"sale": ["2024-01-20", "2024-03-02"]}, "outliers": True}
+    options |= {"period": 10.5} if order is None else {}
+    local, lazy = make(frame, **options), dd.from_pandas(frame, 2)
+    same(jarma.dask.forecast(lazy, 3, order, **options).compute(), local.forecast(3).to_frame())
+    same(
+        jarma.dask.fit(lazy, order, what="outliers", **options).compute(),
+        local.to_frame("outliers"),
+    )
+    table, expected = jarma.dask.fit(lazy, order, **options).compute(), local.to_frame()
+    shared = ["unique_id", "member", "weight"] if order else ["unique_id", "p", "sale", "aicc"]
+    same(*(x[shared].sort_values(shared[:2], ignore_index=True) for x in (table, expected)))

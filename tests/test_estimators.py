@@ -283,3 +283,13 @@ def test_a_negative_power_keeps_its_digits_on_large_values(model):
         moderate = jarma.fit(100 * np.exp(AIR / 5), *model, boxcox=-2)
         close(0.5 - moderate.conf_int()[2], (0.5 - small.conf_int()[2]) / 1e4, rtol=1e-6)
         close(0.5 - moderate.params.mean, (0.5 - small.params.mean) / 1e4, rtol=1e-6)
+
+
+def test_a_positive_power_takes_zeros():
+    y = np.random.default_rng(0).poisson(2, 80)
+    fit, roots = jarma.fit(y, (1, 0, 0), boxcox=0.5), jarma.fit(np.sqrt(y), (1, 0, 0))
+    close(fit.params.ar, roots.params.ar, atol=1e-8)
+    close(fit.update([0]).forecast(2).mean, roots.update([0]).forecast(2).mean ** 2, rtol=1e-8)
+    for power in (0, "estimate"):
+        with pytest.raises(ValueError, match="positive"):
+            jarma.fit(y, (1, 0, 0), boxcox=power)

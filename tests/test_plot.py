@@ -87,3 +87,27 @@ def test_users_text_stays_text_and_within_its_panel():
     left, right = jarma.plot.residuals(fit)[0]
     left.figure.canvas.draw()
     assert not left.title.get_window_extent().overlaps(right.title.get_window_extent())
+
+
+def labelled(ax, label):
+    return next(line for line in ax.lines if line.get_label() == label)
+
+
+def test_outliers_are_marked_and_components_drawn():
+    y = HURON + 8 * (np.arange(98) == 60)
+    fit = jarma.fit(y, ARMA11, seasons={10: 1}, outliers=True)
+    close(labelled(jarma.plot.forecast(fit, 3), "spike").get_xydata(), [[60, y[60]]])
+    assert labelled(jarma.plot.residuals(fit)[0, 0], "spike").get_xdata() == [60]
+    axes = jarma.plot.components(fit, 5, history=50)
+    assert [ax.get_ylabel() for ax in axes[1:]] == ["arima", "season_10", "outliers"]
+    close(axes[2].lines[0].get_ydata(), fit.components(5).season_10[48:])
+
+
+def test_several_series_and_their_backtests():
+    pool = jarma.ensemble({name: HURON[j:] for j, name in enumerate("abcd")})
+    axes, found = jarma.plot.forecasts(pool, 4), pool.backtest(3, origins=2)
+    close([labelled(ax, "forecast").get_ydata() for ax in axes], pool.forecast(4).mean)
+    assert axes[3].get_title() == "d: ensemble"
+    close(labelled(jarma.plot.backtest(found, "b"), "forecast").get_ydata(), found.mean[1, 0])
+    with pytest.raises(ValueError, match="series="):
+        jarma.plot.backtest(found)

@@ -145,3 +145,33 @@ def test_the_log_likelihood_never_falls_as_the_order_grows():
     close(table.aic[0, 1, 1], 214.4905, atol=1e-3)
     assert np.mean(table.loglik[:, 1, 1] > jarma.fit(ys, ARMA11).loglik - 0.01) > 0.9
     assert len(table.to_frame()) == 11 * 16
+
+
+def test_an_estimated_power_never_makes_forecasts_infinite():
+    y = [1274, 1394, 1580, 1753, 1930, 2089, 2279, 2031, 2200, 2658, 2424, 2434, 2363, 3956]
+    fit = jarma.auto([y, np.exp(AIR)], boxcox="estimate")
+    assert fit.boxcox[0] == 0 and np.isfinite(fit.forecast(12).upper).all()
+    close(fit.aicc[0], jarma.auto(y, boxcox=0).aicc, rtol=1e-9)
+    with pytest.warns(FitWarning, match="infinite"):
+        jarma.fit(y, (0, 1, 0), constant=True, boxcox=-1.8).forecast(6)
+
+
+def test_a_season_that_was_never_observed_can_be_forecast():
+    y = [24, 30, np.nan, 28, 31, 38, np.nan, 34, 38, 46, np.nan, 38, np.nan]
+    assert np.isfinite(jarma.auto(y, 4).forecast(8).upper).all()
+
+
+def test_a_few_values_keep_their_mean():
+    ys = np.vstack([[60, 50, 100, 70], np.random.default_rng(0).uniform(1, 100, (50, 4))])
+    fit = jarma.auto(list(ys))
+    level = fit.order[:, 1] == 0
+    assert level[0] and (fit.forecast(1).mean != 0).all()
+    close(fit.forecast(1).mean[level, 0], ys[level].mean(1), rtol=1e-9)
+
+
+def test_an_overwhelming_cycle_is_kept():
+    sines = np.sin(2 * np.pi * np.arange(220) / np.array([[5], [12], [33.3]]))
+    ys = sines + 0.01 * np.random.default_rng(0).normal(size=sines.shape)
+    fit = jarma.auto(ys[:, :200])
+    close(fit.forecast(20).mean, sines[:, 200:], atol=0.03)
+    assert (fit.to_frame("candidates").query("chosen").rejected == "").all()

@@ -82,7 +82,6 @@ def test_auto_takes_the_period_from_the_dates_or_asks_for_it():
         (lambda _: jarma.stats.kpss(HURON, lags=10**9), "lags .* over the limit"),
         (lambda _: jarma.stats.fourier(range(10**10), 7, 1), "steps .* over the limit"),
         (lambda _: jarma.order_table(HURON, (64, 0, 64)), "models.* over the limit of 256"),
-        (lambda _: jarma.auto(HURON, 52.18), "Fourier"),
         (lambda _: jarma.fit(HURON, AIRLINE[0], (0, 1, 1, 52.18)), "Fourier"),
     ],
 )
