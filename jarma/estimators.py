@@ -30,7 +30,7 @@ from jarma._estimation.traced import (
 from jarma._likelihood.arguments import needs_gap_filter, one_series
 from jarma._likelihood.series import align
 from jarma._objectives.objective import Objective
-from jarma._objectives.problem import Problem, examine
+from jarma._objectives.problem import Problem, check_series
 from jarma._preliminary.sample import autocovariances, sample_acvf
 from jarma.process.params import Params, whole_number
 from jarma.process.polynomial import monic
@@ -413,7 +413,7 @@ def innovations_table(
 @partial(jax.jit, static_argnums=0)
 def _table(direct: Direct, y: Array, exog: Array) -> InnovationsTable:
     model, m = direct.model, direct.tuning or 1
-    (data, fault, _), _ = examine(Objective(model, "yule-walker"), _problem(model, y, exog))
+    (data, fault, _), _ = check_series(Objective(model, "yule-walker"), _problem(model, y, exog))
     columns = data.series.columns
     x = columns[:, -1] - columns[:, :-1] @ regress(columns.T @ columns).coefficients
     theta, variances = innovations_algorithm(autocovariances(x, data.nobs, m))

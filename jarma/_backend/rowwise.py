@@ -25,7 +25,7 @@ from jaxtyping import Array, PyTree
 from jarma._backend.tracing import standard_rules, varying_alike
 
 
-class Block(NamedTuple):
+class BlockSpec(NamedTuple):
     """Where a program runs, and on how many series at once."""
 
     platform: str
@@ -36,7 +36,7 @@ class Program(ABC):
     """A hashable function of a block. Each array has a row a series, or one row for all."""
 
     @abstractmethod
-    def __call__(self, block: Block, operands: PyTree) -> PyTree: ...
+    def __call__(self, block: BlockSpec, operands: PyTree) -> PyTree: ...
 
     @abstractmethod
     def most_series(self, platform: str) -> int:
@@ -56,7 +56,7 @@ class Pushforward(Program):
     def most_series(self, platform: str) -> int:
         return self.of.most_series(platform)
 
-    def __call__(self, block: Block, operands: PyTree) -> PyTree:
+    def __call__(self, block: BlockSpec, operands: PyTree) -> PyTree:
         point, moves = operands
         return _contained(self.push(block, point, to_rows(moves, block.size)), moves)
 
@@ -64,12 +64,12 @@ class Pushforward(Program):
         """Run under `depth` mapped axes, which the arrays in `like` have too."""
         return rowwise(self, (point, moves), _one_row(like, depth), depth)
 
-    def push(self, block: Block, point: PyTree, moves: PyTree) -> PyTree:
+    def push(self, block: BlockSpec, point: PyTree, moves: PyTree) -> PyTree:
         """Forward mode."""
         function, start = varied(partial(self.of, block), point, moves, block.size)
         return jax.jvp(function, (start,), (moves,))[1]
 
-    def pull(self, block: Block, point: PyTree, like: PyTree, weights: PyTree) -> PyTree:
+    def pull(self, block: BlockSpec, point: PyTree, like: PyTree, weights: PyTree) -> PyTree:
         """Reverse mode: the transpose of `push`, for moves shaped `like`."""
         function, start = varied(partial(self.of, block), point, like, block.size)
         return jax.vjp(lambda start: _pick(function(start), weights), start)[1](weights)[0]
@@ -85,7 +85,7 @@ class _Pullback(Program):
     def most_series(self, platform: str) -> int:
         return self.of.most_series(platform)
 
-    def __call__(self, block: Block, operands: PyTree) -> PyTree:
+    def __call__(self, block: BlockSpec, operands: PyTree) -> PyTree:
         point, weights = operands
         like = self.moving.unflatten([True] * self.moving.num_leaves)
         return _contained(self.of.pull(block, point, like, to_rows(weights, block.size)), weights)
@@ -162,7 +162,7 @@ def _in_blocks(call: _Call, platform: str, *operands: Array) -> list[Array]:
                 return x.reshape(math.prod(axes), *row)
             return x[tuple(at if n > 1 else 0 for at, n in zip(place, axes, strict=True))]
 
-        found = call.program(Block(platform, size), call.takes.unflatten(map(cut, operands)))
+        found = call.program(BlockSpec(platform, size), call.takes.unflatten(map(cut, operands)))
         pairs = zip(results, jax.tree.leaves(found), strict=True)
         return [lax.dynamic_update_slice_in_dim(whole, part, first, 0) for whole, part in pairs]
 

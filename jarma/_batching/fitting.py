@@ -27,7 +27,7 @@ from jarma._estimation.solve import (
     search_block,
     set_up_block,
 )
-from jarma._objectives import general, shelf
+from jarma._objectives import device_block, general
 from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
 from jarma._objectives.problem import Problem
@@ -136,7 +136,9 @@ class Task(NamedTuple):
             if kernels := self.kernels or route(recipe, searches, spans[members]):
                 stages = partial(self._on_host, recipe, kernels, exact)
                 parts = cut(
-                    members, shelf.room(objective, kernels, spans[members[0]]), workers.cores
+                    members,
+                    device_block.most_series(objective, kernels, spans[members[0]]),
+                    workers.cores,
                 )
                 blocks = [
                     Block(part, (0, time), objective.gaps).cut_to_size(spans) for part in parts
@@ -186,13 +188,13 @@ class Task(NamedTuple):
             if exact:  # It takes longest to compile, so it is requested first.
                 general.request(general.class_of(objective, narrow))
             setup = set_up_block(recipe, problem, self.table, limits)
-            examined = shelf.shelve(objective, kernels, setup.examined)
-            found = search_block(recipe, setup._replace(examined=examined), limits)
+            checked = device_block.to_device(objective, kernels, setup.checked)
+            found = search_block(recipe, setup._replace(checked=checked), limits)
             if not exact:
-                return score_block(objective, examined, found, limits)
+                return score_block(objective, checked, found, limits)
             if kernels.wide:
-                examined = shelf.shelve(objective, narrow, setup.examined)
-            return finish_block(objective, 1, examined, found, limits)
+                checked = device_block.to_device(objective, narrow, setup.checked)
+            return finish_block(objective, 1, checked, found, limits)
 
     def _tuned(
         self, recipe: Recipe, exact_lanes: int, problem: Problem, limits: Limits, device: jax.Device
@@ -205,13 +207,13 @@ class Task(NamedTuple):
         each = np.empty(len(problem.y))
         like = Descent._make([np.empty((objective.size, len(each))), each, each])
         last = Kernel(finish_block, objective, exact_lanes, hot=objective.runs_filter)
-        finish = last.request(device, set_up.outputs.examined, like, limits)
+        finish = last.request(device, set_up.outputs.checked, like, limits)
         hot = objective.runs_filter and recipe.optimizer is None
         search = Kernel(search_block, recipe, hot=hot).request(device, set_up.outputs, limits)
 
         # XLA admits few launches at a time, and one that waits for its inputs counts among them.
         setup = jax.block_until_ready(set_up(problem, self.table, limits))
-        return finish(setup.examined, jax.block_until_ready(search(setup, limits)), limits)
+        return finish(setup.checked, jax.block_until_ready(search(setup, limits)), limits)
 
 
 def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jarma._backend.kernels import OLD_XLA
-from jarma._backend.rowwise import Block, Program, Pushforward, rowwise, to_rows, varied
+from jarma._backend.rowwise import BlockSpec, Program, Pushforward, rowwise, to_rows, varied
 from jarma._backend.tracing import standard_rules
 from jarma._batching.tiling import Tiling, tiling
 from jarma._estimation import implicit
@@ -56,9 +56,9 @@ class _Maximise(Program):
     def most_series(self, platform: str) -> int:
         return _tiling(self.recipe.objective, self.time, platform).series
 
-    def __call__(self, block: Block, inputs: Inputs) -> _Solved:
+    def __call__(self, block: BlockSpec, inputs: Inputs) -> _Solved:
         sizes = _tiling(self.recipe.objective, self.time, block.platform)
-        if block == Block(platform="cpu", size=1):  # With no queue it compiles faster.
+        if block == BlockSpec(platform="cpu", size=1):  # With no queue it compiles faster.
             sizes = Tiling(series=1, secant_lanes=1, exact_lanes=1)
         objective = with_penalty(self.recipe.objective, inputs)
         recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
@@ -67,10 +67,10 @@ class _Maximise(Program):
         )
         problem = as_problem(objective, inputs, block.size)
         setup = set_up_block(recipe, problem, table_for(objective.model, recipe.starts), limits)
-        setup = setup._replace(examined=with_captured(setup.examined, inputs))
+        setup = setup._replace(checked=with_captured(setup.checked, inputs))
         found = search_block(recipe, setup, limits)
-        search = polish(objective, sizes.exact_lanes, setup.examined, found, limits)
-        solution = implicit.conclude_block(objective, search, setup.examined, limits.max_iter)
+        search = polish(objective, sizes.exact_lanes, setup.checked, found, limits)
+        solution = implicit.conclude_block(objective, search, setup.checked, limits.max_iter)
         return _Solved(solution, standard_errors(solution), implicit.as_rows(search))
 
     def tangents(self, inputs: Inputs, solved: _Solved, moves: Inputs, depth: int) -> _Solved:
@@ -125,7 +125,7 @@ class _Curvature(Program):
         room = _RESIDUALS // (self.time * size * (model.n_linear + 1))
         return max(min(room, sizes.secant_lanes if platform == "cpu" else sizes.series), 1)
 
-    def __call__(self, block: Block, operands: tuple[Maximum, Array, Inputs]) -> Spread:
+    def __call__(self, block: BlockSpec, operands: tuple[Maximum, Array, Inputs]) -> Spread:
         maximum, x = to_rows(operands[:2], block.size)
         return implicit.spread(self.objective, maximum, x, operands[2])
 
@@ -136,13 +136,13 @@ class _Implicit(Pushforward):
 
     of: _Curvature
 
-    def push(self, block: Block, point: tuple[Maximum, Inputs], moves: Inputs) -> Location:
+    def push(self, block: BlockSpec, point: tuple[Maximum, Inputs], moves: Inputs) -> Location:
         inputs_at, start = varied(lambda x: x, point[1], moves, block.size)
         maximum = to_rows(point[0], block.size)
         return implicit.move_location(self.of.objective, maximum, inputs_at, start, moves)
 
     def pull(
-        self, block: Block, point: tuple[Maximum, Inputs], like: PyTree, weights: Location
+        self, block: BlockSpec, point: tuple[Maximum, Inputs], like: PyTree, weights: Location
     ) -> Inputs:
         inputs_at, start = varied(lambda x: x, point[1], like, block.size)
         maximum = to_rows(point[0], block.size)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from jarma._boxcox.transform import transform
 from jarma._likelihood.series import difference, observed
-from jarma._objectives.objective import Data, Objective, Report
+from jarma._objectives.objective import Data, Evaluation, Objective
 
 LIMIT = 2.0
 """The power is estimated between minus and plus this."""
@@ -35,7 +35,7 @@ class PowerObjective(Objective):
         extra = (jnp.where(seen, log_y - log_g, 0), log_g, seen)
         return data._replace(free=jnp.append(data.free, True), extra=extra), residual
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> tuple[Array, Report]:
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> Evaluation:
         model, (log_ratio, log_g, seen) = self.model, data.extra
         power = LIMIT * jnp.sin(x[-1])
         z = transform(log_ratio, power)
@@ -50,9 +50,9 @@ class PowerObjective(Objective):
             slopes = (regressors * columns[:, -1:]).sum(0) / (regressors**2).sum(0).clip(1)
             columns = columns.at[:, -1].add(-(regressors * slopes).sum(1))
         data = data._replace(series=data.series._replace(columns=columns), free=data.free[:-1])
-        value, report = super().__call__(x[:-1], data, steps)
+        value, estimate = super().__call__(x[:-1], data, steps)
         at, inner = model.n_params - 1, model.n_linear
-        return value, report._replace(
-            parameters=report.parameters.at[at].set(power),
-            inner_cov=report.inner_cov.at[inner, inner].set(0),
+        return value, estimate._replace(
+            parameters=estimate.parameters.at[at].set(power),
+            inner_cov=estimate.inner_cov.at[inner, inner].set(0),
         )

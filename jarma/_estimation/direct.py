@@ -13,7 +13,7 @@ from jarma._estimation.solution import Solution, finish
 from jarma._likelihood.filters import sums
 from jarma._likelihood.schur import schur_filter
 from jarma._objectives.objective import Data, Objective
-from jarma._objectives.problem import Problem, examine, map_rows
+from jarma._objectives.problem import Problem, check_series, map_rows
 from jarma._preliminary.formulas import ESTIMATORS
 from jarma.process.moments import acvf
 from jarma.process.params import Params, whole_number
@@ -62,23 +62,27 @@ def tuning_of(method: str, **given: int | None) -> int | None:
 def solve_direct(direct: Direct, row: Problem) -> Solution:
     """One aligned series. The mean and beta are those of ordinary least squares."""
     model, objective = direct.model, Objective(direct.model, direct.method)
-    (data, fault, _), _ = examine(objective, row)
+    (data, fault, _), _ = check_series(objective, row)
     units, n, columns = data.units, data.nobs, data.series.columns
     # The slopes are zero already, but only this regression gives them their derivatives.
     slopes, _, inverse = regress(columns.T @ columns)
     x = columns[:, -1] - columns[:, :-1] @ slopes
-    rough = ESTIMATORS[direct.method](model, x, n, direct.tuning)
-    params = model.arma(rough.arma).replace(sigma2=rough.sigma2)
+    preliminary = ESTIMATORS[direct.method](model, x, n, direct.tuning)
+    params = model.arma(preliminary.arma).replace(sigma2=preliminary.sigma2)
 
     filter_ = schur_filter(params, model, data.series._replace(columns=x[:, None]))
     products, log_det = sums(filter_, len(x))
-    constant = n * (jnp.log(2 * np.pi * rough.sigma2) + 2 * jnp.log(units.scale))
+    constant = n * (jnp.log(2 * np.pi * preliminary.sigma2) + 2 * jnp.log(units.scale))
     causal = is_stationary(params)
-    loglik = jnp.where(causal, -(constant + log_det + products[0, 0] / rough.sigma2) / 2, -np.inf)
+    loglik = jnp.where(
+        causal, -(constant + log_det + products[0, 0] / preliminary.sigma2) / 2, -np.inf
+    )
 
     outcomes = {
         Status.TOO_SHORT: n <= (direct.tuning or 0),
-        Status.NO_SOLUTION: ~(rough.exists & jnp.isfinite(rough.arma).all() & (rough.sigma2 > 0)),
+        Status.NO_SOLUTION: ~(
+            preliminary.exists & jnp.isfinite(preliminary.arma).all() & (preliminary.sigma2 > 0)
+        ),
         Status.NON_CAUSAL: ~(
             causal & is_stable(-params.ma, 1 + 1e-7) & is_stable(-params.sma, 1 + 1e-7)
         ),
@@ -86,14 +90,14 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
     status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
 
     parameters = jnp.concatenate(
-        [rough.arma, units.linear(slopes), rough.sigma2[None] * units.scale**2]
+        [preliminary.arma, units.linear(slopes), preliminary.sigma2[None] * units.scale**2]
     )
     outer = np.r_[: model.n_arma, model.n_params - 1]
     scales = jnp.ones(len(outer)).at[-1].set(units.scale**2)
     cov = (
         jnp.zeros((model.n_params,) * 2)
         .at[np.ix_(outer, outer)]
-        .set(rough.cov * jnp.outer(scales, scales) / n)
+        .set(preliminary.cov * jnp.outer(scales, scales) / n)
     )
     cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(
         _least_squares_cov(params, model, data, inverse)

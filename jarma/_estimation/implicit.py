@@ -17,8 +17,8 @@ from jarma._core.status import is_converged
 from jarma._estimation.inputs import Inputs, prepare
 from jarma._estimation.solution import Solution, conclude
 from jarma._estimation.traced import standard_errors
-from jarma._objectives.objective import Objective, Report
-from jarma._objectives.problem import Examined
+from jarma._objectives.objective import Objective, PointEstimate
+from jarma._objectives.problem import CheckedData
 from jarma._optimiser.newton import Exact, Search, Secant
 
 
@@ -58,8 +58,8 @@ def as_rows(tree: PyTree) -> PyTree:
 
 
 def _bound(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, PyTree, int]:
-    objective, examined = prepare(objective, inputs, size)
-    return objective, as_lanes(examined.data), inputs.y.shape[1]
+    objective, checked = prepare(objective, inputs, size)
+    return objective, as_lanes(checked.data), inputs.y.shape[1]
 
 
 def _only_at(maximum: Maximum, derivatives: PyTree) -> PyTree:
@@ -82,12 +82,12 @@ def move_location(
         bound, data, steps = _bound(objective, inputs_at(start), size)
         return Secant.evaluate(bound, search.best.x, data, steps).gradient
 
-    def report(x: Array, start: PyTree) -> Report:
+    def estimate(x: Array, start: PyTree) -> PointEstimate:
         bound, data, steps = _bound(objective, inputs_at(start), size)
         return bound(x, data, steps)[1]
 
     dx = -(search.plan.inverse * jax.jvp(gradient, (start,), (move,))[1]).sum(1)
-    moved = jax.jvp(report, (search.best.x, start), (dx, move))[1]
+    moved = jax.jvp(estimate, (search.best.x, start), (dx, move))[1]
     return _only_at(maximum, as_rows(Location(dx, moved.parameters, moved.loglik)))
 
 
@@ -119,8 +119,8 @@ def weigh_inputs(
     def lagrangian(start: PyTree) -> Array:
         bound, data, steps = _bound(objective, inputs_at(start), size)
         function = partial(bound, data=data, steps=steps)
-        _, slope, report = jax.jvp(function, (best.x,), (direction,), has_aux=True)
-        terms = (on_parameters, report.parameters), (on_loglik, report.loglik)
+        _, slope, estimate = jax.jvp(function, (best.x,), (direction,), has_aux=True)
+        terms = (on_parameters, estimate.parameters), (on_loglik, estimate.loglik)
         return slope.sum() + sum((w * value).sum() for w, value in terms if w is not None)
 
     return _only_at(maximum, jax.grad(lagrangian)(start))
@@ -129,8 +129,8 @@ def weigh_inputs(
 def spread(objective: Objective, maximum: Maximum, x: Array, inputs: Inputs) -> Spread:
     """The covariance near a maximum. It is exact at the maximum, and to first order about it."""
     search, size = as_lanes(maximum.search), len(maximum.status)
-    bound, examined = prepare(objective, inputs, size)
-    best = Exact.evaluate(bound, x.T, as_lanes(examined.data), inputs.y.shape[1])
+    bound, checked = prepare(objective, inputs, size)
+    best = Exact.evaluate(bound, x.T, as_lanes(checked.data), inputs.y.shape[1])
     assert best.details is not None and search.best.details is not None
     # The derivative of the inverse Hessian, without that of its eigenvectors.
     inverse, change = (
@@ -139,7 +139,7 @@ def spread(objective: Objective, maximum: Maximum, x: Array, inputs: Inputs) -> 
     )
     inverse = inverse - inverse @ as_rows(change) @ inverse
     moved = search._replace(best=best, plan=search.plan._replace(inverse=as_lanes(inverse)))
-    solution = conclude_block(bound, moved, examined, inputs.max_iter[0])
+    solution = conclude_block(bound, moved, checked, inputs.max_iter[0])
     found = Spread(
         stderr=standard_errors(solution),
         cov=solution.cov,
@@ -151,8 +151,8 @@ def spread(objective: Objective, maximum: Maximum, x: Array, inputs: Inputs) -> 
 
 
 def conclude_block(
-    objective: Objective, search: Search, examined: Examined, max_iter: Array
+    objective: Objective, search: Search, checked: CheckedData, max_iter: Array
 ) -> Solution:
     """`conclude` for every lane of `search`."""
     each = jax.vmap(partial(conclude, objective, max_iter=max_iter), (-1, 0, 0))
-    return each(search, examined.data, examined.fault)
+    return each(search, checked.data, checked.fault)

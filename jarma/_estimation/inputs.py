@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from jarma._likelihood.series import align
-from jarma._objectives.objective import Data, Objective, Report
+from jarma._objectives.objective import Data, Evaluation, Objective
 from jarma._objectives.penalty import Penalty
-from jarma._objectives.problem import Examined, Problem, examine
+from jarma._objectives.problem import CheckedData, Problem, check_series
 
 
 class Inputs(NamedTuple):
@@ -35,15 +35,15 @@ class _Penalised(Objective):
     opened: Penalty
     shared: PyTree = field(compare=False)
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> tuple[Array, Report]:
-        value, report = super().__call__(x, data, steps)
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> Evaluation:
+        value, estimate = super().__call__(x, data, steps)
 
         def penalty(parameters: Array, own: PyTree) -> Array:
             captured = (a if b is None else b for a, b in zip(self.shared, own, strict=True))
             return self.opened(self.model.unpack(parameters), *captured)
 
         each = jax.vmap(penalty, -1) if value.ndim else penalty
-        return value + each(report.parameters, data.extra) / data.nobs, report
+        return value + each(estimate.parameters, data.extra) / data.nobs, estimate
 
 
 def with_penalty(objective: Objective, inputs: Inputs) -> Objective:
@@ -57,10 +57,10 @@ def with_penalty(objective: Objective, inputs: Inputs) -> Objective:
     return _Penalised(**rest, opened=objective.penalty, shared=shared)
 
 
-def with_captured(examined: Examined, inputs: Inputs) -> Examined:
+def with_captured(checked: CheckedData, inputs: Inputs) -> CheckedData:
     """Let the rest of what the penalty captures travel with each series' data."""
     own = tuple(None if len(x) == 1 else x for x in inputs.captured)
-    return examined._replace(data=examined.data._replace(extra=own))
+    return checked._replace(data=checked.data._replace(extra=own))
 
 
 def as_problem(objective: Objective, inputs: Inputs, size: int) -> Problem:
@@ -75,7 +75,7 @@ def as_problem(objective: Objective, inputs: Inputs, size: int) -> Problem:
     return Problem(y=y, exog=exog, held=jnp.stack(held, 1), start=start)
 
 
-def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, Examined]:
+def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, CheckedData]:
     """The objective and the data of a block, as the search saw them."""
-    examined, _ = jax.vmap(partial(examine, objective))(as_problem(objective, inputs, size))
-    return with_penalty(objective, inputs), with_captured(examined, inputs)
+    checked, _ = jax.vmap(partial(check_series, objective))(as_problem(objective, inputs, size))
+    return with_penalty(objective, inputs), with_captured(checked, inputs)

@@ -12,7 +12,7 @@ from jarma._backend.arrays import row_index, vmap, xp
 from jarma._core.status import Status, first_that_holds
 from jarma._estimation.solution import Solution, conclude
 from jarma._objectives.objective import Objective, concentrated_loglik
-from jarma._objectives.problem import Examined, Problem, examine, map_rows
+from jarma._objectives.problem import CheckedData, Problem, check_series, map_rows
 from jarma._optimiser.external import follow
 from jarma._optimiser.multistart import Multistart, winners
 from jarma._optimiser.newton import Exact, Search, Secant, begin, is_running
@@ -53,7 +53,7 @@ class Limits(NamedTuple):
 class Setup(NamedTuple):
     """Series with their starts."""
 
-    examined: Examined
+    checked: CheckedData
     x: Float[Array, "series start k"]
     inverse: Float[Array, "series start k k"]
     """A first estimate of the inverse Hessian."""
@@ -63,12 +63,12 @@ class Setup(NamedTuple):
 def set_up(recipe: Recipe, row: Problem, table: CandidateTable | None) -> Setup:
     """Check and standardise one series, and find its starts."""
     objective = recipe.objective
-    examined, residual = examine(objective, row)
+    checked, residual = check_series(objective, row)
     model, given = objective.model, len(row.start)
-    lanes = examined.fault.shape
+    lanes = checked.fault.shape
     starts, wanted = row.start, xp.ones((given, *lanes), bool)
     if recipe.starts and model.n_arma:
-        proposed, promising = propose(model, residual, examined.steps, recipe.starts, table)
+        proposed, promising = propose(model, residual, checked.steps, recipe.starts, table)
         starts = xp.concatenate([starts, proposed])
         wanted = xp.concatenate([wanted, promising | (not recipe.prune)])
     elif not given:
@@ -76,7 +76,7 @@ def set_up(recipe: Recipe, row: Problem, table: CandidateTable | None) -> Setup:
     held, trusted = row.held[:, None], xp.asarray(row_index(len(starts), wanted) < given)
     x = resize(objective.coordinates.locate(starts.swapaxes(0, 1), held, trusted), objective.size)
     inverse = inverse_information(objective, x, held)
-    return Setup(examined, x.swapaxes(0, 1), xp.moveaxis(inverse, 2, 0), wanted)
+    return Setup(checked, x.swapaxes(0, 1), xp.moveaxis(inverse, 2, 0), wanted)
 
 
 def set_up_block(
@@ -94,19 +94,19 @@ class Descent(NamedTuple):
     spent: Float[Array, " series"]
 
 
-def _active(examined: Examined, count: Any) -> tuple[Array, Any]:
+def _active(checked: CheckedData, count: Any) -> tuple[Array, Any]:
     """Which series to search, and how many steps reach the end of the longest."""
-    active = examined.fault == 0
+    active = checked.fault == 0
     if count is None:
-        return active, examined.data.series.counted.shape[1]
+        return active, checked.data.series.counted.shape[1]
     active &= np.arange(len(active)) < count
-    return active, xp.where(active, examined.steps, 0).max()
+    return active, xp.where(active, checked.steps, 0).max()
 
 
 def search_block(recipe: Recipe, setup: Setup, limits: Limits) -> Descent:
     """The second stage: descend from every start on gradients alone."""
-    objective, data = recipe.objective, setup.examined.data
-    active, steps = _active(setup.examined, limits.count)
+    objective, data = recipe.objective, setup.checked.data
+    active, steps = _active(setup.checked, limits.count)
     series, each, size = setup.x.shape
     if not size:
         x, tile = xp.zeros((0, series)), to_lanes(data, xp.arange(series))
@@ -132,26 +132,26 @@ def search_block(recipe: Recipe, setup: Setup, limits: Limits) -> Descent:
 
 
 def polish(
-    objective: Objective, lanes: int, examined: Examined, found: Descent, limits: Limits
+    objective: Objective, lanes: int, checked: CheckedData, found: Descent, limits: Limits
 ) -> Search:
     """Exact Newton steps, which end on the Hessian that gives the standard errors."""
     anything = np.finfo(float).max  # A search that has made no evaluation has more than this left.
     tolerance = xp.where(limits.final, anything, TOLERANCE)
     running = partial(is_running, tolerance=tolerance, evaluations=limits.max_iter + 1)
     search = begin(objective, Exact, found.x, found.spent)
-    active, steps = _active(examined, limits.count)
+    active, steps = _active(checked, limits.count)
     effort = found.spent  # A long search on gradients is on a ridge, and will be long here too.
-    return run_queue(objective, Exact, search, active, examined.data, steps, running, lanes, effort)
+    return run_queue(objective, Exact, search, active, checked.data, steps, running, lanes, effort)
 
 
 def finish_block(
-    objective: Objective, lanes: int, examined: Examined, found: Descent, limits: Limits
+    objective: Objective, lanes: int, checked: CheckedData, found: Descent, limits: Limits
 ) -> Solution:
     """The third stage."""
-    search = polish(objective, lanes, examined, found, limits)
+    search = polish(objective, lanes, checked, found, limits)
     by_series = jax.tree.map(lambda x: x.transpose(-1, *range(x.ndim - 1)), search)
     each = vmap(partial(conclude, objective, max_iter=limits.max_iter))
-    return each(by_series, examined.data, examined.fault)
+    return each(by_series, checked.data, checked.fault)
 
 
 class Score(NamedTuple):
@@ -164,9 +164,11 @@ class Score(NamedTuple):
     n_estimated: Int[Array, " series"]
 
 
-def score_block(objective: Objective, examined: Examined, found: Descent, limits: Limits) -> Score:
+def score_block(
+    objective: Objective, checked: CheckedData, found: Descent, limits: Limits
+) -> Score:
     """A stand-in for the third stage."""
-    data, fault, _ = examined
+    data, fault, _ = checked
     outcomes = {
         Status.NO_SOLUTION: ~xp.isfinite(found.value),
         Status.MAX_ITER: found.spent >= limits.max_iter // 2,

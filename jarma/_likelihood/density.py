@@ -226,7 +226,7 @@ def _loglik(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> 
     return jnp.where(allowed, value, -np.inf) * _nan_if(undefined | jnp.isnan(value))
 
 
-class _Filtered(NamedTuple):
+class _CheckedRun(NamedTuple):
     params: Params
     """Those that were used: safe ones stand in for any that are not allowed."""
     found: Innovations
@@ -239,13 +239,15 @@ class _Filtered(NamedTuple):
         return jax.tree.map(lambda x: x * factor, result)
 
 
-def _filter(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> _Filtered:
+def _filter(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> _CheckedRun:
     params, allowed, undefined = _clean(params, y, exog, gaps)
     found, state = run(params, model, y, exog, gaps)
     if is_single():
         kept = rounding.innovations_keep_digits(params, model, y, exog, gaps, found)
         undefined |= allowed & (~kept | jnp.isnan(state.mean[0]))
-    return _Filtered(params=params, found=found, state=state, allowed=allowed, undefined=undefined)
+    return _CheckedRun(
+        params=params, found=found, state=state, allowed=allowed, undefined=undefined
+    )
 
 
 @_compiled

@@ -122,7 +122,7 @@ def class_of(objective: Objective, general: General) -> SizeClass:
 
 
 def _read(kind: SizeClass, stored: Array, first: Array) -> tuple[Data, Array]:
-    """The data of each lane, as `shelf.shelve` laid them out, and the steps of the longest."""
+    """The data of each lane, as `to_device` laid them out, and the steps of the longest."""
     objective, lanes = kind.objective, first.shape
     linear, lost = objective.model.n_linear, objective.lost
 
@@ -166,14 +166,14 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
         function = partial(objective, data=data, steps=steps)
 
         def slope(x: Array) -> tuple[Any, Any]:
-            (value, report), (change, changes) = jax.jvp(function, (x,), (one,))
-            return jnp.stack([value, change]), (report, changes.parameters)
+            (value, estimate), (change, changes) = jax.jvp(function, (x,), (one,))
+            return jnp.stack([value, change]), (estimate, changes.parameters)
 
         if order == 1:
             parts = [slope(x)[0]]
         else:
-            first, second, (report, moved) = jax.jvp(slope, (x,), (other,), has_aux=True)
-            parts = [first, second, report.loglik, report.parameters, moved, report.inner_cov]
+            first, second, (estimate, moved) = jax.jvp(slope, (x,), (other,), has_aux=True)
+            parts = [first, second, estimate.loglik, estimate.parameters, moved, estimate.inner_cov]
         column = jnp.concatenate([part.reshape(-1, lanes) for part in parts])
         return lax.dynamic_update_slice_in_dim(found, column, number * lanes, 1)
 

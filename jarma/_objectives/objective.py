@@ -39,13 +39,17 @@ class Data(NamedTuple):
     """For the use of a subclass."""
 
 
-class Report(NamedTuple):
+class PointEstimate(NamedTuple):
     """What a point means to the user, in the data's units."""
 
     parameters: Float[Array, "parameter *lanes"]
     loglik: Float[Array, " *lanes"]
     inner_cov: Float[Array, "rest rest *lanes"]
     """Of the parameters after the ARMA part, given that part, if they are concentrated out."""
+
+
+Evaluation = tuple[Array, PointEstimate]
+"""An objective's value at a point, and what that point means."""
 
 
 @dataclass(frozen=True)
@@ -125,10 +129,10 @@ class Objective:
     def at_edge(self, x: Array, nobs: Array) -> Array:
         return self.coordinates.at_edge(x, nobs)
 
-    def blank_report(self, lanes: tuple[int, ...]) -> Report:
+    def blank_estimate(self, lanes: tuple[int, ...]) -> PointEstimate:
         rest = self.n_params - self.model.n_arma
         shapes = (self.n_params,), (), (rest, rest)
-        return Report._make(xp.full((*shape, *lanes), np.nan) for shape in shapes)
+        return PointEstimate._make(xp.full((*shape, *lanes), np.nan) for shape in shapes)
 
     def prepare(self, y: Array, exog: Array, held: Array) -> tuple[Data, Float[Array, " time"]]:
         """The data of one aligned series, and the residual that starting values are fitted to."""
@@ -144,22 +148,22 @@ class Objective:
         nobs = series.counted.sum(0) - units.kept[: self.impulses].sum(0)
         return Data(series, units, nobs.astype(float), held, free), residual
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> tuple[Array, Report]:
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> Evaluation:
         arma = self.coordinates.coefficients(x, data.held)
         evaluate = self._concentrated if self.concentrated else self._full
-        total, report = evaluate(x, arma, data, steps)
+        total, estimate = evaluate(x, arma, data, steps)
         if Chart.FENCED in self.coordinates.charts:
             total += _BARRIER_WEIGHT * self.coordinates.barrier(arma)
-        return total / data.nobs, report
+        return total / data.nobs, estimate
 
     def _filter(self, arma: Array, data: Data) -> Filter:
         choice = conditional_filter if self.conditional else exact_filter
         return choice(self.model.arma(arma), self.model, data.series)
 
-    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> tuple[Array, Report]:
+    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> Evaluation:
         return self._from_sums(sums(self._filter(arma, data), steps), arma, data)
 
-    def _from_sums(self, sums: Sums, arma: Array, data: Data) -> tuple[Array, Report]:
+    def _from_sums(self, sums: Sums, arma: Array, data: Data) -> Evaluation:
         """The mean and beta by generalised least squares, and sigma2 in closed form."""
         units, nobs, (products, log_det) = data.units, data.nobs, sums
         slopes, squares, inverse = regress(products)
@@ -181,12 +185,12 @@ class Objective:
         inner_cov = pad_axes(linear_cov, (0, 1), (0, 1)) + variance
         parameters = jnp.concatenate([arma, units.linear(slopes), sigma2[None]])
         weight = 0 if self.method == "uls" else 0.5  # Zero still passes a NaN on.
-        return misfit + weight * log_det, Report(parameters, loglik, inner_cov)
+        return misfit + weight * log_det, PointEstimate(parameters, loglik, inner_cov)
 
     def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Any) -> Sums:
         return sums(self._filter(arma, _errors(slopes, data)), steps)
 
-    def _full(self, x: Array, arma: Array, data: Data, steps: Any) -> tuple[Array, Report]:
+    def _full(self, x: Array, arma: Array, data: Data, steps: Any) -> Evaluation:
         """Every parameter is a coordinate."""
         model, units, nobs, held = self.model, data.units, data.nobs, data.held
         last = model.n_params - 1
@@ -212,7 +216,7 @@ class Objective:
             each = jnp.vectorize(self._penalty_of, signature="(k)->()")
             total += each(jnp.moveaxis(parameters[: last + 1], 0, -1))
         rest = self.n_params - model.n_arma
-        return total, Report(parameters, loglik, jnp.zeros((rest, rest, *nobs.shape)))
+        return total, PointEstimate(parameters, loglik, jnp.zeros((rest, rest, *nobs.shape)))
 
     def _penalty_of(self, vector: Array) -> Array:
         assert self.penalty is not None

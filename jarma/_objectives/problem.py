@@ -28,7 +28,9 @@ class Problem(NamedTuple):
     """Starting values from the caller; NaN where there is none."""
 
 
-class Examined(NamedTuple):
+class CheckedData(NamedTuple):
+    """What an objective reads of a series, and whether it can be fitted."""
+
     data: Data
     fault: Int[Array, " *series"]
     """The status of a series that cannot be searched, and CONVERGED for the others."""
@@ -36,7 +38,7 @@ class Examined(NamedTuple):
     """How many steps of the filter reach the last observation."""
 
 
-def examine(objective: Objective, row: Problem) -> tuple[Examined, Float[Array, " time"]]:
+def check_series(objective: Objective, row: Problem) -> tuple[CheckedData, Float[Array, " time"]]:
     """`objective.prepare` for one series, and what is wrong with it, if anything."""
     seen = observed(row.y, row.exog)
     infinite = xp.isinf(row.y).any(0) | (xp.isinf(row.exog) & seen[:, None]).any((0, 1))
@@ -50,7 +52,7 @@ def examine(objective: Objective, row: Problem) -> tuple[Examined, Float[Array, 
         Status.DEGENERATE: data.units.degenerate,
     }
     steps = span(seen) - (0 if objective.gaps else objective.model.lost)
-    return Examined(data, first_that_holds(faults), steps), residual
+    return CheckedData(data, first_that_holds(faults), steps), residual
 
 
 def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:

@@ -11,7 +11,7 @@ from jarma._core.status import Status, is_bad_data
 from jarma._likelihood.lagged import lag_products, lagged_sums
 from jarma._likelihood.series import Series
 from jarma._objectives.coordinates import Chart, Coordinates
-from jarma._objectives.objective import Data, Objective, Report
+from jarma._objectives.objective import Data, Evaluation, Objective
 
 _LONG_SERIES = 1 << 18
 _MANY_COEFFICIENTS = 10
@@ -43,10 +43,10 @@ class LaggedObjective(Objective):
         stub = Series(data.series.columns[:1], data.series.counted[:1])
         return data._replace(series=stub, extra=lag_products(data.series, self.reach)), residual
 
-    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> tuple[Array, Report]:
+    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> Evaluation:
         sums, exact = lagged_sums(self.model.arma(arma), self.model, data.extra)
-        value, report = self._from_sums(sums, arma, data)
-        return value, report._replace(loglik=jnp.where(exact, report.loglik, np.nan))
+        value, estimate = self._from_sums(sums, arma, data)
+        return value, estimate._replace(loglik=jnp.where(exact, estimate.loglik, np.nan))
 
 
 def shortcut(objective: Objective, time: int) -> Objective:

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jarma._backend.arrays import host_device, xp
-from jarma._optimiser.protocols import Data, Matrix, Objective, Scalar, Vector
+from jarma._optimiser.protocols import DataLike, Matrix, ObjectiveLike, Scalar, Vector
 
 
 class Details(NamedTuple):
     """What an exact evaluation yields besides the value and gradient."""
 
     hessian: Matrix
-    report: PyTree
+    estimate: PyTree
     jacobian: Float[Array, "k parameter *lanes"]
     """Derivatives of the reported parameters."""
 
@@ -34,15 +34,15 @@ def _forward(function: Callable[[Vector], Any], x: Vector, basis: Array) -> tupl
 
 
 def _slopes(
-    objective: Objective, x: Vector, data: Data, steps: Any
+    objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any
 ) -> tuple[Scalar, Vector, PyTree]:
-    """The value, the gradient and the report."""
+    """The value, the gradient and the estimate."""
     function = partial(objective, data=data, steps=steps)
     if objective.reverse_mode:
-        value, pull_back, report = jax.vjp(function, x, has_aux=True)
-        return value, pull_back(xp.ones_like(value))[0], report
-    (value, report), (gradient, _) = _forward(function, x, identity(x))
-    return value, gradient, report
+        value, pull_back, estimate = jax.vjp(function, x, has_aux=True)
+        return value, pull_back(xp.ones_like(value))[0], estimate
+    (value, estimate), (gradient, _) = _forward(function, x, identity(x))
+    return value, gradient, estimate
 
 
 def identity(x: Vector) -> Matrix:
@@ -52,7 +52,7 @@ def identity(x: Vector) -> Matrix:
     )
 
 
-def with_gradient(objective: Objective, x: Vector, data: Data, steps: Any) -> Point:
+def with_gradient(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any) -> Point:
     """The first derivatives."""
     if host_device():
         value, gradient = data.series.gradient(x, data.free)
@@ -60,20 +60,20 @@ def with_gradient(objective: Objective, x: Vector, data: Data, steps: Any) -> Po
     return Point(x, *_slopes(objective, x, data, steps)[:2], None)
 
 
-def with_hessian(objective: Objective, x: Vector, data: Data, steps: Any) -> Point:
+def with_hessian(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any) -> Point:
     """The second derivatives too, and what the point means to the user."""
 
     def first_order(x: Vector) -> tuple[Any, Any]:
-        value, gradient, report = _slopes(objective, x, data, steps)
-        return (gradient, report.parameters), (value, report)
+        value, gradient, estimate = _slopes(objective, x, data, steps)
+        return (gradient, estimate.parameters), (value, estimate)
 
     def along(v: Vector) -> Any:
         return jax.jvp(first_order, (x,), (v,), has_aux=True)
 
     if host_device():
-        value, gradient, hessian, report, slopes = data.series.hessian(x, data.free)
+        value, gradient, hessian, estimate, slopes = data.series.hessian(x, data.free)
     else:
-        first, second, (value, report) = jax.vmap(along, out_axes=(None, 0, None))(identity(x))
+        first, second, (value, estimate) = jax.vmap(along, out_axes=(None, 0, None))(identity(x))
         gradient, (hessian, slopes) = first[0], second
     hessian = xp.where(data.free & data.free[:, None], hessian, identity(x))
-    return Point(x, value, gradient, Details(hessian, report, slopes))
+    return Point(x, value, gradient, Details(hessian, estimate, slopes))

@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jarma._optimiser.newton import Search
-from jarma._optimiser.protocols import Data, Objective
+from jarma._optimiser.protocols import DataLike, ObjectiveLike
 
 if TYPE_CHECKING:
     import optax
@@ -71,10 +71,10 @@ def _looks_ahead(optimizer: "optax.GradientTransformation", x: Array) -> bool:
 
 def follow(
     optimizer: "optax.GradientTransformation",
-    objective: Objective,
+    objective: ObjectiveLike,
     search: Search,
     wanted: Array,
-    data: Data,
+    data: DataLike,
     max_iter: Any,
 ) -> Search:
     """Step from each wanted start until the gradient vanishes, and keep the best point seen."""
@@ -82,7 +82,7 @@ def follow(
 
     paired = _looks_ahead(optimizer, search.best.x[:, 0])
 
-    def walk(x: Array, entered: Array, data: Data) -> _Walk:
+    def walk(x: Array, entered: Array, data: DataLike) -> _Walk:
         def value_of(x: Array) -> Array:
             value = objective(x, data, len(jax.tree.leaves(data.series)[0]))[0]
             return jnp.where(jnp.isnan(value), np.inf, value)

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Int
 from jarma._backend.arrays import xp
 from jarma._backend.loops import fori_loop
 from jarma._optimiser.newton import Search, Secant, is_running
-from jarma._optimiser.protocols import Data, Objective
+from jarma._optimiser.protocols import DataLike, ObjectiveLike
 from jarma._optimiser.queue import run_queue
 
 # In units of log-likelihood.
@@ -42,7 +42,7 @@ def in_rivals_bowl(search: Search) -> Bool[Array, " *lanes"]:
 class Multistart(NamedTuple):
     """The rules of the searches."""
 
-    objective: Objective
+    objective: ObjectiveLike
     lanes: int
     prune: bool
     """Stop a challenger once it is in the bowl of the first search's minimum."""
@@ -56,7 +56,9 @@ class Multistart(NamedTuple):
         running = is_running(search, nobs, tolerance, self.evaluations)
         return running & ~in_rivals_bowl(search) if self.prune else running
 
-    def run(self, search: Search, wanted: Bool[Array, " search"], data: Data, steps: Any) -> Search:
+    def run(
+        self, search: Search, wanted: Bool[Array, " search"], data: DataLike, steps: Any
+    ) -> Search:
         """Finish the wanted searches, as closely as it takes to know each winner's minimum."""
         each = len(wanted) // len(data.nobs)
         first = np.arange(len(wanted)) % each == 0

@@ -8,15 +8,9 @@ from jaxtyping import Array, Bool
 
 from jarma._backend.arrays import select, select_rare, xp
 from jarma._backend.loops import while_loop
-from jarma._optimiser.derivatives import (
-    Details,
-    Point,
-    identity,
-    with_gradient,
-    with_hessian,
-)
-from jarma._optimiser.plans import Plan, bfgs_update, newton_plan, secant_plan
-from jarma._optimiser.protocols import Data, Objective, Scalar, Vector
+from jarma._optimiser.derivatives import Details, Point, identity, with_gradient, with_hessian
+from jarma._optimiser.plans import StepPlan, bfgs_update, newton_plan, secant_plan
+from jarma._optimiser.protocols import DataLike, ObjectiveLike, Scalar, Vector
 
 _FIRST_RADIUS = 0.5
 _LARGEST_RADIUS = 2.0
@@ -30,7 +24,7 @@ class Search(NamedTuple):
     """The state of a local search."""
 
     best: Point
-    plan: Plan
+    plan: StepPlan
     radius: Scalar
     evaluations: Scalar
     rival: tuple[Vector, Scalar] | None = None
@@ -49,8 +43,8 @@ class Exact:
 
     @staticmethod
     def plan(
-        old: Search, trial: Point, best: Point, radius: Scalar, folded: Array, data: Data
-    ) -> Plan:
+        old: Search, trial: Point, best: Point, radius: Scalar, folded: Array, data: DataLike
+    ) -> StepPlan:
         assert best.details is not None
         return newton_plan(best.details.hessian, best.gradient, radius, data.nobs)
 
@@ -63,8 +57,8 @@ class Secant:
 
     @staticmethod
     def plan(
-        old: Search, trial: Point, best: Point, radius: Scalar, folded: Array, data: Data
-    ) -> Plan:
+        old: Search, trial: Point, best: Point, radius: Scalar, folded: Array, data: DataLike
+    ) -> StepPlan:
         inverse = old.plan.inverse
         updated = bfgs_update(inverse, trial.x - old.best.x, trial.gradient - old.best.gradient)
         known = xp.isfinite(old.best.value) & xp.isfinite(trial.value) & ~folded
@@ -77,16 +71,20 @@ class Secant:
 Curvature = type[Exact] | type[Secant]
 
 
-def begin(objective: Objective, curvature: Curvature, x: Vector, evaluations: Any = 0.0) -> Search:
+def begin(
+    objective: ObjectiveLike, curvature: Curvature, x: Vector, evaluations: Any = 0.0
+) -> Search:
     """A search whose first evaluation will be at `x`."""
     lanes, details = x.shape[1:], None
     if curvature is Exact:
-        report = objective.blank_report(lanes)
-        details = Details(identity(x), report, xp.full((len(x), *report.parameters.shape), np.nan))
+        estimate = objective.blank_estimate(lanes)
+        details = Details(
+            identity(x), estimate, xp.full((len(x), *estimate.parameters.shape), np.nan)
+        )
     infinite = xp.full(lanes, np.inf)
     return Search(
         Point(x, infinite, xp.zeros_like(x), details),
-        Plan(xp.zeros_like(x), infinite, identity(x), infinite),
+        StepPlan(xp.zeros_like(x), infinite, identity(x), infinite),
         radius=xp.full(lanes, _FIRST_RADIUS),
         evaluations=xp.zeros(lanes) + evaluations,
     )
@@ -99,7 +97,7 @@ def is_running(search: Search, nobs: Scalar, tolerance: Any, evaluations: Any) -
 
 
 def iterate(
-    objective: Objective, curvature: Curvature, old: Search, data: Data, steps: Any
+    objective: ObjectiveLike, curvature: Curvature, old: Search, data: DataLike, steps: Any
 ) -> Search:
     """Try the planned step, keep it if it helps, and plan the next."""
     step = xp.where(data.free, old.plan.step, 0)
@@ -135,10 +133,10 @@ def iterate(
 
 
 def descend(
-    objective: Objective,
+    objective: ObjectiveLike,
     curvature: Curvature,
     search: Search,
-    data: Data,
+    data: DataLike,
     steps: Any,
     running: Running,
     active: Bool[Array, " lanes"],

@@ -15,7 +15,7 @@ FLAT = 1e-4
 _FEW_COORDINATES = 4
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """What the quadratic model at the best point suggests."""
 
     step: Vector
@@ -30,7 +30,7 @@ def _times(matrix: Matrix, vector: Vector) -> Vector:
     return (matrix * vector).sum(1)
 
 
-def boxed_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) -> Plan:
+def boxed_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) -> StepPlan:
     """Minimise the model over a box on the Hessian's eigenvectors.
 
     Each axis is then a problem of its own, so negative curvature needs no special case and
@@ -46,7 +46,7 @@ def boxed_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) 
     length = xp.where(fall > 1e-6 * fall.sum(0), xp.minimum(newton, radius), 0)
     length = xp.where(newton < radius, newton, length)
     weight = xp.where(curvature * nobs > FLAT, 1 / curvature, 0)
-    return Plan(
+    return StepPlan(
         step=_times(axes, xp.where(slope > 0, -length, length)),
         remaining=fall.sum(0),
         inverse=(axes[:, None] * (axes * weight)).sum(2),
@@ -54,17 +54,17 @@ def boxed_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) 
     )
 
 
-def newton_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) -> Plan:
+def newton_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) -> StepPlan:
     """`boxed_plan`, without the eigenvectors if the plain Newton step suits every lane."""
     if len(gradient) <= _FEW_COORDINATES:
         return boxed_plan(hessian, gradient, radius, nobs)
     inverse = invert(hessian)
     step = -_times(inverse, gradient)
     # The bound on the least curvature is all that is needed of it.
-    plain = Plan(step, -(step * gradient).sum(0) / 2, inverse, 1 / xp.trace(inverse))
+    plain = StepPlan(step, -(step * gradient).sum(0) / 2, inverse, 1 / xp.trace(inverse))
     suits = ((step**2).sum(0) < xp.minimum(radius, 1) ** 2) & (plain.least_curvature * nobs > FLAT)
 
-    def mixed() -> Plan:
+    def mixed() -> StepPlan:
         return select(suits, plain, boxed_plan(hessian, gradient, radius, nobs))
 
     return cond(suits.all(), lambda: plain, mixed)
@@ -77,9 +77,9 @@ def bfgs_update(inverse: Matrix, move: Vector, turn: Vector) -> Matrix:
     return xp.where(bend > 0, inverse + (half[:, None] * move + move[:, None] * half), 3 * inverse)
 
 
-def secant_plan(inverse: Matrix, gradient: Vector, radius: Scalar) -> Plan:
+def secant_plan(inverse: Matrix, gradient: Vector, radius: Scalar) -> StepPlan:
     """The quasi-Newton step, shortened to `radius`."""
     step = -_times(inverse, gradient)
     remaining = xp.abs((step * gradient).sum(0)) / 2
     step = step * xp.minimum(1, radius / xp.abs(step).max(0, initial=1e-300))
-    return Plan(step, remaining, inverse, xp.full_like(radius, np.inf))
+    return StepPlan(step, remaining, inverse, xp.full_like(radius, np.inf))

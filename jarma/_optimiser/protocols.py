@@ -9,7 +9,7 @@ Matrix = Float[Array, "k k *lanes"]
 Scalar = Float[Array, " *lanes"]
 
 
-class Data(Protocol):
+class DataLike(Protocol):
     """A named tuple of arrays."""
 
     @property
@@ -30,18 +30,18 @@ class Data(Protocol):
     def _replace(self, *, series: Any) -> Self: ...
 
 
-class Objective(Protocol):
+class ObjectiveLike(Protocol):
     """A function to minimise."""
 
     def __call__(self, x: Vector, data: Any, steps: Any) -> tuple[Scalar, PyTree]:
-        """The value, and a report whose `parameters` are differentiated along with it."""
+        """The value, and an estimate whose `parameters` are differentiated along with it."""
 
     @property
     def reverse_mode(self) -> bool:
         """Whether the gradient is cheaper backwards."""
 
-    def blank_report(self, lanes: tuple[int, ...]) -> PyTree:
-        """A report of NaN, for a search that has evaluated nothing."""
+    def blank_estimate(self, lanes: tuple[int, ...]) -> PyTree:
+        """An estimate of NaN, for a search that has evaluated nothing."""
 
     def fold(self, x: Vector, slack: float) -> tuple[Vector, Bool[Array, " *lanes"]]:
         """A point of the same value that is better to go on from, and whether it differs."""

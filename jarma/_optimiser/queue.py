@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jarma._backend.arrays import at, host_device, pad_axes, xp
 from jarma._backend.loops import repeat
 from jarma._optimiser.newton import Curvature, Running, Search, descend, iterate
-from jarma._optimiser.protocols import Data, Objective
+from jarma._optimiser.protocols import DataLike, ObjectiveLike
 
 _FEW_LANES = 64
 
@@ -100,11 +100,11 @@ def _line_up(wanted: Array, effort: Array) -> Int[Array, " search"]:
 
 
 def _all_at_once(
-    advance: Callable[[Search, Data], Search],
+    advance: Callable[[Search, DataLike], Search],
     running: Running,
     searches: Search,
     wanted: Array,
-    data: Data,
+    data: DataLike,
 ) -> Search:
     """The host needs no line: every search has a lane, and gives it up on finishing."""
     store, rows = jax.tree.map(np.array, searches), np.arange(len(wanted))
@@ -125,11 +125,11 @@ def _all_at_once(
 
 
 def run_queue(
-    objective: Objective,
+    objective: ObjectiveLike,
     curvature: Curvature,
     searches: Search,
     wanted: Bool[Array, " search"],
-    data: Data,
+    data: DataLike,
     steps: Any,
     running: Running,
     lanes: int,

@@ -123,8 +123,8 @@ def hannan_rissanen(model: Model, x: Array, n: Array, long_order: int | None) ->
     ma = ma_polynomial(params, model.period)
     scores = jax.vmap(lambda row: jnp.convolve(row, ma[::-1])[len(ma) - 1 :])(weights)
     influence = jnp.linalg.solve(weights @ weights.T, scores)[np.array(main, int)]
-    rough = _with_sigma2(arma, squares / (n - first), influence @ influence.T)
-    return rough._replace(exists=n - first > len(lagged))
+    found = _with_sigma2(arma, squares / (n - first), influence @ influence.T)
+    return found._replace(exists=n - first > len(lagged))
 
 
 def moments(model: Model, x: Array, n: Array, _: None) -> Preliminary:

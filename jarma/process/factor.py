@@ -7,12 +7,12 @@ from jarma._backend.arrays import row_index, xp
 from jarma._backend.loops import fori_loop, scan, while_loop
 from jarma.process.polynomial import Poly, delay, monic
 
-Roots = Complex[Array, "root *lanes"]
+InverseRoots = Complex[Array, "root *lanes"]
 
 _MOST_SWEEPS = 100
 
 
-def inverse_roots(tail: Poly) -> Roots:
+def inverse_roots(tail: Poly) -> InverseRoots:
     """The r_j in 1 + tail[0] B + ... = prod (1 - r_j B). Trailing zeros give r_j = 0."""
     if len(tail) <= 1:
         return -tail.astype(complex)
@@ -25,17 +25,19 @@ def inverse_roots(tail: Poly) -> Roots:
     return _aberth(tail)
 
 
-def _aberth(tail: Poly) -> Roots:
+def _aberth(tail: Poly) -> InverseRoots:
     """Aberth's simultaneous iteration: Newton steps on roots that repel each other."""
     size = len(tail)
     index = row_index(size, tail)
     degree = xp.max(xp.where(tail != 0, index + 1, 0), axis=0)
     apart = (index[:, None] != index[None]) & (index[None] < degree)
 
-    def sweep(state: tuple[Roots, Array, int]) -> tuple[Roots, Array, int]:
+    def sweep(state: tuple[InverseRoots, Array, int]) -> tuple[InverseRoots, Array, int]:
         roots, moving, count = state
 
-        def horner(j: Array, sums: tuple[Roots, Roots]) -> tuple[Roots, Roots]:
+        def horner(
+            j: Array, sums: tuple[InverseRoots, InverseRoots]
+        ) -> tuple[InverseRoots, InverseRoots]:
             value, slope = sums
             grown = (value * roots + tail[j], slope * roots + value)
             return xp.where(j < degree, grown[0], value), xp.where(j < degree, grown[1], slope)
@@ -51,7 +53,7 @@ def _aberth(tail: Poly) -> Roots:
     return while_loop(lambda s: xp.any(s[1]) & (s[2] < _MOST_SWEEPS), sweep, start)[0]
 
 
-def from_inverse_roots(roots: Roots) -> Poly:
+def from_inverse_roots(roots: InverseRoots) -> Poly:
     """The inverse of `inverse_roots`, for roots that come in conjugate pairs."""
     if len(roots) <= 2:
         pair = len(roots) == 2

@@ -11,13 +11,13 @@ from jarma._backend.arrays import aligned_empty, host_device
 from jarma._backend.kernels import Compiled
 from jarma._likelihood.expanded import size_class
 from jarma._objectives.general import CAPACITY, TILES, General, SizeClass, class_of, request
-from jarma._objectives.objective import Data, Objective, Report
-from jarma._objectives.problem import Examined
+from jarma._objectives.objective import Data, Objective, PointEstimate
+from jarma._objectives.problem import CheckedData
 from jarma.process.polynomial import resize
 
 
 @dataclass(frozen=True, eq=False)
-class Shelf:
+class DeviceBlock:
     """A block of series on a device, and the kernel that reads it."""
 
     kind: SizeClass
@@ -42,48 +42,48 @@ class Shelf:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Shelved:
+class DeviceSeries:
     """Takes the place of `Data.series` on the host."""
 
     first: Array
     """Where each series begins."""
-    shelf: Shelf = field(metadata={"static": True})
+    block: DeviceBlock = field(metadata={"static": True})
 
     def gradient(self, x: Array, free: Array) -> tuple[Any, Any]:
         """The value in every lane, and its slope along each coordinate that is free."""
-        shelf, value, slopes = self.shelf, np.empty(x.shape[1]), np.zeros((len(x) + 1, x.shape[1]))
+        block, value, slopes = self.block, np.empty(x.shape[1]), np.zeros((len(x) + 1, x.shape[1]))
         lane, along = np.nonzero(_moving(free).T)
-        if shelf.kind.order == 1:
-            value[lane], slopes[along, lane] = shelf.run(x, self.first, lane, along, along)
+        if block.kind.order == 1:
+            value[lane], slopes[along, lane] = block.run(x, self.first, lane, along, along)
         else:  # A pair of coordinates gives both their slopes.
             after = np.minimum(np.arange(1, len(lane) + 1), len(lane) - 1)
             other = np.where(lane[after] == lane, along[after], along)
             opens = (np.arange(len(lane)) - np.searchsorted(lane, lane)) % 2 == 0
             lane, along, other = lane[opens], along[opens], other[opens]
-            found = shelf.run(x, self.first, lane, along, other)
+            found = block.run(x, self.first, lane, along, other)
             value[lane], slopes[along, lane], slopes[other, lane] = found[:3]
         return value, slopes[:-1] * free
 
-    def hessian(self, x: Array, free: Array) -> tuple[Any, Any, Any, Report, Any]:
-        """The value, the gradient, the Hessian, the report, and the slopes of its parameters."""
-        shelf, moving = self.shelf, _moving(free)
-        (size, lanes), objective = moving.shape, shelf.kind.objective
+    def hessian(self, x: Array, free: Array) -> tuple[Any, Any, Any, PointEstimate, Any]:
+        """The value, the gradient, the Hessian, the estimate, and the slopes of its parameters."""
+        block, moving = self.block, _moving(free)
+        (size, lanes), objective = moving.shape, block.kind.objective
         pairs = moving & moving[:, None] & np.tri(size, dtype=bool)[..., None]
         lane, one, other = np.nonzero(pairs.T)
-        found = shelf.run(x, self.first, lane, one, other)
+        found = block.run(x, self.first, lane, one, other)
 
         slopes, second = np.zeros((size, lanes)), np.zeros((size, size, lanes))
         slopes[one, lane] = found[1]
         second[one, other, lane] = second[other, one, lane] = found[3]
-        places, count, n_arma = shelf.places, objective.n_params, objective.model.n_arma
+        places, count, n_arma = block.places, objective.n_params, objective.model.n_arma
         moved = np.zeros((size, len(places), lanes))
         moved[one, :, lane] = found[5 + count + places].T
         own = found[:, np.searchsorted(lane, np.arange(lanes))]
         rest = places[places >= n_arma] - n_arma
         inner_cov = own[5 + 2 * count :].reshape(count - n_arma, -1, lanes)[rest[:, None], rest]
-        report = Report(parameters=own[5 + places], loglik=own[4], inner_cov=inner_cov)
+        estimate = PointEstimate(parameters=own[5 + places], loglik=own[4], inner_cov=inner_cov)
         k = len(x)
-        return own[0], slopes[:k] * free, second[:k, :k], report, moved[:k] * free[:, None]
+        return own[0], slopes[:k] * free, second[:k, :k], estimate, moved[:k] * free[:, None]
 
 
 def _moving(free: Array) -> np.ndarray:
@@ -93,9 +93,8 @@ def _moving(free: Array) -> np.ndarray:
     return moving
 
 
-def room(objective: Objective, general: General, time: int) -> int:
+def most_series(objective: Objective, general: General, time: int) -> int:
     """How many series of `time` steps a block may have."""
-
     kind = class_of(objective, general._replace(wide=False))
     linear = kind.objective.model.n_linear
     each = kind.width * (time + 2) + kind.objective.n_params + linear * (linear + 1) + 4
@@ -108,9 +107,9 @@ def _header(data: Data, steps: Any) -> list[Any]:
     return [steps, data.nobs, data.held, *data.units[:3], *level]
 
 
-def shelve(objective: Objective, general: General, examined: Examined) -> Examined:
+def to_device(objective: Objective, general: General, checked: CheckedData) -> CheckedData:
     """Put a block, which has a row for each series, on the device."""
-    kind, model, data = class_of(objective, general), objective.model, examined.data
+    kind, model, data = class_of(objective, general), objective.model, checked.data
     largest, series, count = kind.objective.model, data.series, len(data.nobs)
     places = model.positions_in(largest)
     linear = places[model.n_arma : -1] - largest.n_arma
@@ -128,7 +127,7 @@ def shelve(objective: Objective, general: General, examined: Examined) -> Examin
     if kind.objective.has_level:
         level = np.zeros(count) if series.level is None else series.level
     held = spread(data.held, largest.n_params, places)
-    steps = np.clip(examined.steps, 0, series.counted.shape[1])
+    steps = np.clip(checked.steps, 0, series.counted.shape[1])
     padded = data._replace(series=series._replace(level=level), units=units, held=held)
     header = np.column_stack([x.reshape(count, -1) for x in _header(padded, steps)])
 
@@ -147,6 +146,8 @@ def shelve(objective: Objective, general: General, examined: Examined) -> Examin
     if series.forced_gain is not None:
         body[..., kind.width - lost :][..., : model.lost] = series.forced_gain[:, :time]
 
-    shelf = Shelf(kind, jax.device_put(stored, host_device()), places, request(kind, len(stored)))
-    shelved: Any = Shelved(lead + each * np.arange(count), shelf)
-    return examined._replace(data=data._replace(series=shelved))
+    block = DeviceBlock(
+        kind, jax.device_put(stored, host_device()), places, request(kind, len(stored))
+    )
+    on_device: Any = DeviceSeries(lead + each * np.arange(count), block)
+    return checked._replace(data=data._replace(series=on_device))
