@@ -15,7 +15,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-Carry = TypeVar("Carry")
+Tree = TypeVar("Tree")
+AnyArray = Array | np.ndarray
+Count = Array | int
+"""A whole number that is known either while tracing, or only at run time."""
 
 _device: ContextVar[jax.Device | None] = ContextVar("device", default=None)
 _IMAGINARY_STEP = 1e-30
@@ -98,36 +101,51 @@ def at(x: Array | Lookup, t: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(x, t, axis, keepdims=False, allow_negative_indices=False)
 
 
+def put(x: Array, part: Array, t: Array, axis: int = 0) -> Array:
+    """`x` with `part` in place of `at(x, t, axis)`."""
+    return lax.dynamic_update_index_in_dim(x, part, t, axis, allow_negative_indices=False)
+
+
+def take_rows(x: Array, rows: Array) -> Array:
+    """x[rows], also without that test. Under a trace, a row beyond the end gives the last."""
+    return x[rows] if _device.get() else x.at[rows].get(mode="clip", wrap_negative_indices=False)
+
+
 def window(a: Array, first: Array, size: int) -> Array:
     """`size` entries of the first axis, from a place that may differ by lane."""
     if not _device.get():
         return lax.dynamic_slice_in_dim(a, first, size)
-    places = np.arange(size).reshape(-1, *[1] * (a.ndim - 1)) + np.clip(first, 0, len(a) - size)
+    places = row_index(size, a) + np.clip(first, 0, len(a) - size)
     return xp.take_along_axis(a, places, 0)
 
 
-def select(flags: Array, new: Carry, old: Carry) -> Carry:
+def select(flags: Array, new: Tree, old: Tree) -> Tree:
     """Of two pytrees, `new` in the flagged lanes and `old` in the others."""
     if _device.get() and flags.all():
         return new
     return jax.tree.map(lambda a, b: xp.where(flags, a, b), new, old)
 
 
-def select_rare(flags: Array, new: Callable[[], Carry], old: Carry) -> Carry:
+def select_rare(flags: Array, new: Callable[[], Tree], old: Tree) -> Tree:
     """`select`, for costly values that are seldom needed. Only the host can skip them."""
     return old if _device.get() and not flags.any() else select(flags, new(), old)
 
 
-def vmap(function: Callable[..., Carry]) -> Callable[..., Carry]:
+def as_lanes(tree: Tree) -> Tree:
+    """Move the series from the first axis to the last."""
+    return jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), tree)
+
+
+def as_rows(tree: Tree) -> Tree:
+    """Move the series from the last axis to the first."""
+    return jax.tree.map(lambda x: x.transpose(-1, *range(x.ndim - 1)), tree)
+
+
+def vmap(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """Map over the first axis. The host makes that axis the lanes, which `function` must serve."""
     if not _device.get():
         return jax.vmap(function)
-
-    def mapped(*rows: Any) -> Carry:
-        lanes = jax.tree.map(lambda x: x.transpose(*range(1, x.ndim), 0), rows)
-        return jax.tree.map(lambda x: x.transpose(-1, *range(x.ndim - 1)), function(*lanes))
-
-    return mapped
+    return lambda *rows: as_rows(function(*as_lanes(rows)))
 
 
 def jacobian(function: Callable[[Array], Array], x: Array) -> Array:

@@ -11,7 +11,7 @@ import platform
 import re
 import secrets
 import stat
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
 from dataclasses import fields, is_dataclass
 from functools import cache
@@ -19,7 +19,7 @@ from importlib.resources import files
 from importlib.resources.abc import Traversable
 from pathlib import Path
 from types import FunctionType
-from typing import Any
+from typing import TypeGuard
 
 import jax
 import jaxlib
@@ -110,26 +110,28 @@ def _platform() -> str:
     return repr((versions, features, os.environ.get("XLA_FLAGS")))
 
 
-def entry(function: Any, static: Any, structure: Any, shapes: Any, device: Any) -> Path | None:
-    """Where a kernel is kept. One that holds a caller's function has no lasting name."""
-    if (_chosen is None and _is_off()) or _CODE is None or _holds_code((function, *static)):
+def entry(recipe: tuple[Hashable, ...], arguments: Hashable, device: jax.Device) -> Path | None:
+    """Where a kernel is kept. One that holds a caller's function has no lasting name.
+
+    `recipe` is its function and static arguments; `arguments` describes the others.
+    """
+    if (_chosen is None and _is_off()) or _CODE is None or _holds_code(recipe):
         return None
-    names = [(x.__module__, x.__qualname__) if _is_ours(x) else x for x in (function, *static)]
-    recipe = (names, structure, shapes)
+    names = [(x.__module__, x.__qualname__) if _is_ours(x) else x for x in recipe]
     level = jax.config.read("jax_disable_most_optimizations")
     target = (level, device.platform, device.id, device.device_kind, device.client.platform_version)
-    name = hashlib.sha256(repr((recipe, target, _CODE, _platform())).encode()).hexdigest()
+    name = hashlib.sha256(repr((names, arguments, target, _CODE, _platform())).encode()).hexdigest()
     try:
         return (_chosen or _usual().expanduser()) / f"{name}.kernel"
     except RuntimeError:  # The user has no home.
         return None
 
 
-def _is_ours(value: Any) -> bool:
+def _is_ours(value: object) -> TypeGuard[FunctionType]:
     return isinstance(value, FunctionType) and value.__module__.startswith("jarma.")
 
 
-def _holds_code(value: Any) -> bool:
+def _holds_code(value: object) -> bool:
     if is_dataclass(value):
         value = tuple(getattr(value, field.name) for field in fields(value))
     if isinstance(value, tuple):
@@ -142,7 +144,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def load(path: Path | None, device: Any) -> Any:
+def load(path: Path | None, device: jax.Device) -> jax.stages.Compiled | None:
     """The stored kernel, or None if it is absent, damaged or open to other users."""
     if path is None:
         return None
@@ -174,7 +176,7 @@ def _link_lapack() -> None:
     traced.lower(lowering_platforms=("cpu",))
 
 
-def store(path: Path | None, compiled: Any) -> None:
+def store(path: Path | None, compiled: jax.stages.Compiled) -> None:
     """Keep a kernel if that is possible and safe. Other processes see all of it or none."""
     # What JAX's own cache hands back cannot be written out again whole.
     if path is None or jax.config.values["jax_compilation_cache_dir"]:

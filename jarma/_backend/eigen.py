@@ -30,11 +30,8 @@ def eigen(
         coupling = xp.where((other[:, None] == index) & ~same, a, 0).sum(1)
         coupling, gap = coupling + coupling[partner], diagonal[partner] - diagonal
         side = xp.sign(xp.where(gap == 0, other - index, gap))
-        tangent = (
-            side
-            * coupling
-            / xp.maximum(xp.abs(gap) + xp.sqrt(gap**2 + coupling**2), xp.abs(coupling) + 1e-300)
-        )
+        spread = xp.maximum(xp.abs(gap) + xp.sqrt(gap**2 + coupling**2), xp.abs(coupling) + 1e-300)
+        tangent = side * coupling / spread
         cosine = 1 / xp.sqrt(1 + tangent**2)
 
         def mix(rows: Array) -> Array:

@@ -5,7 +5,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 _DELAY = 0.02
 
@@ -21,7 +20,7 @@ def keeping_interrupts() -> Iterator[None]:
         return
     previous = sys.unraisablehook
 
-    def hook(lost: Any) -> None:
+    def hook(lost: "sys.UnraisableHookArgs") -> None:
         if lost.exc_type is KeyboardInterrupt:
             threading.Timer(_DELAY, _thread.interrupt_main).start()  # Once the callback is over.
         else:

@@ -7,9 +7,12 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax.tree_util import PyTreeDef
+from jaxtyping import PyTree
 
 from jarma._backend import disk
 from jarma._backend.arrays import host
@@ -24,6 +27,9 @@ _SKIPPED_PASSES = (
     "while-loop-invariant-code-motion",
 )
 """They cost compile time and gain these kernels nothing."""
+
+Options = dict[str, str | int | bool]
+Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 _compiled: dict[Hashable, "Compiled"] = {}
 _tracing = threading.RLock()
@@ -79,10 +85,10 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _options(platform: str, hinted: bool, general: bool) -> dict[str, Any]:
+def _options(platform: str, hinted: bool, general: bool) -> Options:
     if platform != "cpu":
         return {}
-    options: dict[str, Any] = {
+    options: Options = {
         # Level 1 runs as fast as level 3, and compiles faster.
         "xla_backend_optimization_level": int(
             general or not jax.config.read("jax_disable_most_optimizations")
@@ -97,7 +103,7 @@ def _options(platform: str, hinted: bool, general: bool) -> dict[str, Any]:
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
 
-def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
     """Options come and go with the versions of XLA, and all of these are dispensable."""
     try:
         return lowered.compile(options)
@@ -111,15 +117,15 @@ def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages
 class Compiled(NamedTuple):
     """A kernel for one set of shapes. Calling it waits for its compilation."""
 
-    outputs: Any
+    outputs: PyTree
     """The shapes of its results."""
-    executable: Future[Any]
+    executable: Future[jax.stages.Compiled]
 
     @property
     def failed(self) -> bool:
         return self.executable.done() and self.executable.exception() is not None
 
-    def __call__(self, *arrays: Any) -> Any:
+    def __call__(self, *arrays: PyTree) -> PyTree:
         return self.executable.result()(*arrays)
 
 
@@ -133,17 +139,17 @@ class Kernel:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: Callable[..., PyTree],
         *static: Hashable,
         hot: bool = False,
         general: bool = False,
     ) -> None:
         self.function, self.static, self.hot, self.general = function, static, hot, general
 
-    def __call__(self, device: Any, *arrays: Any) -> Any:
+    def __call__(self, device: jax.Device, *arrays: PyTree) -> PyTree:
         return self.request(device, *arrays)(*arrays)
 
-    def request(self, device: Any, *arrays: Any) -> Compiled:
+    def request(self, device: jax.Device, *arrays: PyTree) -> Compiled:
         """Trace for arguments like these, and compile in the background."""
         leaves, structure = jax.tree.flatten(arrays)
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
@@ -156,26 +162,19 @@ class Kernel:
                     known = _compiled[key] = self._build(device, structure, shapes)
         return known
 
-    def _build(self, device: Any, structure: Any, shapes: Any) -> Compiled:
-        executable: Future[Any] = Future()
-        entry = disk.entry(self.function, self.static, structure, shapes, device)
+    def _build(self, device: jax.Device, structure: PyTreeDef, shapes: Shapes) -> Compiled:
+        executable: Future[jax.stages.Compiled] = Future()
+        entry = disk.entry((self.function, *self.static), (structure, shapes), device)
         if (stored := disk.load(entry, device)) is not None:
             executable.set_result(stored)
             return Compiled(stored.out_info, executable)
 
         place = jax.sharding.make_single_device_sharding(device)
-        specs = structure.unflatten(
-            [jax.ShapeDtypeStruct(*shape, sharding=place) for shape in shapes]
-        )
+        specs = structure.unflatten(jax.ShapeDtypeStruct(*one, sharding=place) for one in shapes)
         hinted = self.hot and OLD_XLA and device.platform == "cpu"
         _stopwatch.read(+1)
         try:
-            with (
-                float64(),
-                host(None),
-                _no_collection(),
-                whole_loops(hinted),
-            ):
+            with float64(), host(None), _no_collection(), whole_loops(hinted):
                 lowered = jax.jit(partial(self.function, *self.static)).lower(*specs)
         except BaseException:
             _stopwatch.read(-1)

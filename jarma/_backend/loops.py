@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import numpy as np
@@ -11,11 +11,14 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-from jarma._backend.arrays import host_device
+from jarma._backend.arrays import Count, Tree, host_device, vmap, xp
 from jarma._backend.tracing import first_carry
 
 Carry = TypeVar("Carry")
+Body: TypeAlias = Callable[[Any, Carry], Carry]
+"""Of a counted loop. Its index is an array under a trace, and an int on the host."""
 
+_CHUNK = 16
 _whole = ContextVar("whole", default=False)
 
 
@@ -54,7 +57,7 @@ def scan(
     return start, jax.tree.map(lambda *parts: np.array(parts[::direction]), *outputs)
 
 
-def fori_loop(count: Any, body: Callable[[Any, Carry], Carry], carry: Carry) -> Carry:
+def fori_loop(count: Count, body: Body[Carry], carry: Carry) -> Carry:
     if not host_device():
         return lax.fori_loop(0, count, body, first_carry(lambda now: body(0, now), carry))
     for j in range(count):
@@ -78,12 +81,15 @@ def cond(holds: Array, then: Callable[[], Carry], otherwise: Callable[[], Carry]
     return then() if holds else otherwise()
 
 
-def repeat(body: Callable[[Any, Carry], Carry], steps: Any, start: Carry) -> Carry:
+def repeat(body: Body[Carry], steps: Count, start: Carry, long_sums: bool = False) -> Carry:
     """Apply `body(t, carry)` for t below `steps`. The body must be elementwise work and slices.
 
     A Python integer makes a `lax.scan`. A traced count makes a `while` loop, which serves all
-    lengths with one compilation but has no reverse mode.
+    lengths with one compilation but has no reverse mode. JAX 0.10 can make one kernel of a loop
+    only while its sums are few and short; with `long_sums` the loops inside it become one each.
     """
+    if long_sums:
+        return fori_loop(steps, body, start)
 
     def loop(carry: Carry) -> Carry:
         with whole_loops(False):  # Those inside are part of this one.
@@ -102,8 +108,31 @@ def _as_one_kernel(loop: Callable[[Carry], Carry], start: Carry) -> Carry:
     traced = jax.jit(loop)
     operands = jax.make_jaxpr(traced)(start).consts
 
-    def kernel(carry: Carry) -> Any:
+    def kernel(carry: Carry) -> tuple[Carry, list[Array]]:
         return traced(carry), lax.optimization_barrier(operands)
 
     found = set_xla_metadata(jax.jit(kernel)(start), xla_cpu_small_call="true", inlineable="false")
     return lax.optimization_barrier(found)[0]
+
+
+def map_rows(function: Callable[[Carry], Tree], rows: Carry, count: Count) -> Tree:
+    """`vmap` over the first `count` rows, a chunk at a time, so that padding costs nothing."""
+    if host_device():
+        return vmap(function)(rows)
+    size = len(jax.tree.leaves(rows)[0])
+    mapped = jax.jit(jax.vmap(function))
+    if size <= _CHUNK:
+        return mapped(rows)
+
+    def chunk(j: Count) -> Carry:
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, j * _CHUNK, _CHUNK), rows)
+
+    def fill(j: Array, out: Tree) -> Tree:
+        part = mapped(chunk(j))
+        return jax.tree.map(
+            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, j * _CHUNK, 0), out, part
+        )
+
+    shapes = jax.eval_shape(mapped, chunk(0))
+    blank = jax.tree.map(lambda x: xp.zeros((size, *x.shape[1:]), x.dtype), shapes)
+    return fori_loop(-(-count // _CHUNK), fill, blank)

@@ -1,9 +1,15 @@
-"""What this process may use: its cores, and JAX itself, which does not survive a fork."""
+"""What this process may use: its cores and devices, and JAX itself, which does not survive a fork."""
 
 import math
 import os
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
+
+import jax
+
+MOST_LAUNCHES = 32
+"""That XLA admits on a CPU device at a time."""
 
 _CGROUPS = Path("/sys/fs/cgroup")
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -21,6 +27,14 @@ def claim_jax() -> None:
             "uses every core."
         )
     _owner = os.getpid()
+
+
+def default_devices() -> Sequence[jax.Device]:
+    """JAX's default device if one is set, or else all local ones."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if default is None:
+        return jax.local_devices()
+    return jax.local_devices(backend=default) if isinstance(default, str) else [default]
 
 
 def usable_cores() -> int:

@@ -128,7 +128,7 @@ class _Call:
     depth: int
     """How many axes are mapped."""
 
-    def batch(self, operands: Sequence[Any]) -> tuple[int, ...]:
+    def batch(self, operands: Sequence[Array | ShapedArray]) -> tuple[int, ...]:
         return np.broadcast_shapes(*(x.shape[: self.depth] for x in operands))
 
 
@@ -226,9 +226,11 @@ def _differentiate(
         call.depth,
     )
     pairs = zip(results, call.gives.flatten_up_to(tangents), strict=True)
-    return results, [
-        ad.Zero(jax.typeof(x).to_tangent_aval()) if dx is None else dx for x, dx in pairs
-    ]
+    return results, [_zero_like(x) if dx is None else dx for x, dx in pairs]
+
+
+def _zero_like(x: Array) -> ad.Zero:
+    return ad.Zero(jax.typeof(x).to_tangent_aval())
 
 
 def _unless_zero(x: Array | ad.Zero) -> Array | None:

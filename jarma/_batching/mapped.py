@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jarma._backend.kernels import OLD_XLA
+from jarma._backend.arrays import as_rows
 from jarma._backend.rowwise import BlockSpec, Program, Pushforward, rowwise, to_rows, varied
 from jarma._backend.tracing import standard_rules
-from jarma._batching.tiling import Tiling, tiling
+from jarma._batching.tiling import Tiling, mapped_tiling
 from jarma._estimation import implicit
 from jarma._estimation.implicit import Location, Maximum, Spread
 from jarma._estimation.inputs import Inputs, as_problem, with_captured, with_penalty
@@ -24,20 +24,6 @@ from jarma._starts.proposals import table_for
 
 _RESIDUALS = 2**23
 """How many entries of a filter's state a block may keep for reverse mode."""
-
-
-def _tiling(objective: Objective, time: int, platform: str) -> Tiling:
-    """The sizes of `fit`, adapted to a CPU on which the caller chooses the compiler's options.
-
-    The batch is known, so a large block wastes nothing, and idles fewer lanes at its end. The XLA
-    of JAX 0.10 dispatches each operation of a step on its own, and more lanes share that cost.
-    """
-    series, secant, exact = sizes = tiling(objective, time, platform)
-    if platform != "cpu":
-        return sizes
-    if OLD_XLA:
-        secant, exact = (n * factor if n > 1 else n for n, factor in ((secant, 4), (exact, 8)))
-    return Tiling(series=8 * series, secant_lanes=secant, exact_lanes=exact)
 
 
 class _Solved(NamedTuple):
@@ -54,11 +40,11 @@ class _Maximise(Program):
     time: int
 
     def most_series(self, platform: str) -> int:
-        return _tiling(self.recipe.objective, self.time, platform).series
+        return mapped_tiling(self.recipe.objective, self.time, platform).series
 
     def __call__(self, block: BlockSpec, inputs: Inputs) -> _Solved:
-        sizes = _tiling(self.recipe.objective, self.time, block.platform)
-        if block == BlockSpec(platform="cpu", size=1):  # With no queue it compiles faster.
+        sizes = mapped_tiling(self.recipe.objective, self.time, block.platform)
+        if block == BlockSpec(platform="cpu", size=1):  # One series' starts take turns.
             sizes = Tiling(series=1, secant_lanes=1, exact_lanes=1)
         objective = with_penalty(self.recipe.objective, inputs)
         recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
@@ -71,7 +57,7 @@ class _Maximise(Program):
         found = search_block(recipe, setup, limits)
         search = polish(objective, sizes.exact_lanes, setup.checked, found, limits)
         solution = implicit.conclude_block(objective, search, setup.checked, limits.max_iter)
-        return _Solved(solution, standard_errors(solution), implicit.as_rows(search))
+        return _Solved(solution, standard_errors(solution), as_rows(search))
 
     def tangents(self, inputs: Inputs, solved: _Solved, moves: Inputs, depth: int) -> _Solved:
         """In two parts, so that the dearer one is dropped unless the covariance is used."""
@@ -120,7 +106,7 @@ class _Curvature(Program):
     time: int
 
     def most_series(self, platform: str) -> int:
-        model, sizes = self.objective.model, _tiling(self.objective, self.time, platform)
+        model, sizes = self.objective.model, mapped_tiling(self.objective, self.time, platform)
         size = model.integrated_size**2 if self.objective.gaps else model.state_size
         room = _RESIDUALS // (self.time * size * (model.n_linear + 1))
         return max(min(room, sizes.secant_lanes if platform == "cpu" else sizes.series), 1)

@@ -7,34 +7,32 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jarma._backend.kernels import float64
-from jarma._backend.process import claim_jax, usable_cores
+from jarma._backend.process import MOST_LAUNCHES, claim_jax, default_devices, usable_cores
 from jarma._batching.waiting import compile_notice, progress_bar
 
 _SHORTEST = 256
 _BUCKETS = np.r_[1, 2, 4 ** np.arange(1, 20)]
 _LEAST_SHARE = 32
-_MOST_LAUNCHES = 32
-"""That XLA admits on a CPU device at a time."""
 
 
 @dataclass(frozen=True)
 class Workers:
     """Where blocks run, and whether to show progress (None: on a terminal or in a notebook)."""
 
-    devices: tuple[Any, ...]
+    devices: tuple[jax.Device, ...]
     progress: bool | None = None
 
     @classmethod
-    def of(cls, devices: Any = None, progress: bool | None = None) -> "Workers":
+    def of(cls, devices: object = None, progress: bool | None = None) -> "Workers":
         """The caller's devices, or JAX's default device if one is set, or all local ones."""
         claim_jax()
-        chosen = _default_devices() if devices is None else devices
+        chosen = default_devices() if devices is None else devices
         chosen = tuple(chosen) if isinstance(chosen, Sequence) else (chosen,)
         if not chosen or not all(isinstance(device, jax.Device) for device in chosen):
             raise ValueError(f"devices must be some of jax.local_devices(), not {devices!r}.")
@@ -46,7 +44,7 @@ class Workers:
 
     @cached_property
     def cores(self) -> int:
-        return min(usable_cores(), _MOST_LAUNCHES * len(self.devices))
+        return min(usable_cores(), MOST_LAUNCHES * len(self.devices))
 
     @property
     def threads(self) -> int:
@@ -54,14 +52,7 @@ class Workers:
         if self.platform != "cpu":
             return 2 * len(self.devices)
         spare = 2 if 1 < self.cores == os.cpu_count() and "JARMA_THREADS" not in os.environ else 0
-        return max(min(self.cores + spare, _MOST_LAUNCHES * len(self.devices)), len(self.devices))
-
-
-def _default_devices() -> Sequence[jax.Device]:
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if default is None:
-        return jax.local_devices()
-    return jax.local_devices(backend=default) if isinstance(default, str) else [default]
+        return max(min(self.cores + spare, MOST_LAUNCHES * len(self.devices)), len(self.devices))
 
 
 class Block(NamedTuple):
@@ -73,8 +64,7 @@ class Block(NamedTuple):
 
     def cut_to_size(self, spans: np.ndarray) -> "Block":
         """For the host, where a new shape costs nothing. `spans` covers the whole panel."""
-        shape = (len(self.rows), max(int(spans[self.rows].max()), 1))
-        return self._replace(shape=shape)
+        return self._replace(shape=(len(self.rows), max(int(spans[self.rows].max()), 1)))
 
 
 def capacity(lengths: np.ndarray, shortest: int = _SHORTEST) -> np.ndarray:
@@ -91,9 +81,8 @@ def power_of_two(budget: float, most: int) -> int:
 def groups(keys: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
     """`rows`, split by their integer key; each group keeps its order."""
     order = np.argsort(keys, kind="stable")
-    return iter(
-        np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1) if len(rows) else ()
-    )
+    if len(rows):
+        yield from np.split(rows[order], np.flatnonzero(np.diff(keys[order])) + 1)
 
 
 def buckets(
@@ -122,7 +111,7 @@ def plan(
 ) -> list[Block]:
     """Blocks of similar lengths, longest first. `size(capacity, gaps)` is their series axis."""
     return [
-        Block(part, (size(time, gapped), time), gapped)
+        Block(rows=part, shape=(size(time, gapped), time), gaps=gapped)
         for members, time, gapped in buckets(rows, spans, gaps, shortest)
         for part in cut(members, size(time, gapped), threads)
     ]
@@ -136,7 +125,7 @@ def padded(x: np.ndarray, size: int, fill: float = 0.0) -> np.ndarray:
 
 
 def run(
-    blocks: Sequence[Block], work: Callable[[Block, Any], None], workers: Workers, label: str
+    blocks: Sequence[Block], work: Callable[[Block, jax.Device], None], workers: Workers, label: str
 ) -> None:
     """Call `work(block, device)` for every block. An error or Ctrl-C stops the rest.
 
@@ -147,7 +136,7 @@ def run(
     pending, lock, stop = iter(blocks), threading.Lock(), threading.Event()
     finished: list[int] = []
 
-    def serve(device: Any) -> None:
+    def serve(device: jax.Device) -> None:
         with float64():
             while not stop.is_set():
                 with lock:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jarma._backend.kernels import OLD_XLA
+from jarma._backend.lanes import GRADIENT_SHARING, HESSIAN_SHARING, hessian_lanes
 from jarma._batching.schedule import power_of_two
 from jarma._objectives.objective import Objective
 
@@ -32,10 +32,24 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
         return Tiling(64, 8, 4) if time <= 4096 else Tiling(1, 1, 1)
     most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
     series = min(power_of_two(min(2**20 / data, 2**27 / (state * time)), 512), most)
-    # Later versions of XLA vectorise one lane's Hessian well, and then no lane waits for another.
-    exact = 16 if state * directions <= 100 else 8 if OLD_XLA and state * directions <= 8000 else 1
+    exact = hessian_lanes(state * directions)
     if series <= 4:
         return Tiling(series, 1, 1)
     if 300 < state <= 2000 and not objective.gaps:
         return Tiling(min(series, 128), 8, min(exact, 4))  # Faster in a small batch, and no slower.
     return Tiling(series, 32 if state <= 500 else 16 if state <= 2000 else 1, min(exact, series))
+
+
+def mapped_tiling(objective: Objective, time: int, platform: str) -> Tiling:
+    """The same inside a caller's JAX program.
+
+    There the batch is known, so a large block wastes nothing, and idles fewer lanes at its end.
+    """
+    series, secant, exact = sizes = tiling(objective, time, platform)
+    if platform != "cpu":
+        return sizes
+    return Tiling(
+        series=8 * series,
+        secant_lanes=secant * GRADIENT_SHARING if secant > 1 else 1,
+        exact_lanes=exact * HESSIAN_SHARING if exact > 1 else 1,
+    )

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jarma._backend.loops import map_rows
 from jarma._backend.sweep import regress
 from jarma._core.model import Model
 from jarma._core.status import Status, first_that_holds
@@ -13,7 +14,7 @@ from jarma._estimation.solution import Solution, finish
 from jarma._likelihood.filters import sums
 from jarma._likelihood.schur import schur_filter
 from jarma._objectives.objective import Data, Objective
-from jarma._objectives.problem import Problem, check_series, map_rows
+from jarma._objectives.problem import Problem, check_series
 from jarma._preliminary.formulas import ESTIMATORS
 from jarma.process.moments import acvf
 from jarma.process.params import Params, whole_number

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jarma._backend.arrays import as_lanes, as_rows
 from jarma._core.status import is_converged
 from jarma._estimation.inputs import Inputs, prepare
 from jarma._estimation.solution import Solution, conclude
@@ -45,16 +46,6 @@ class Spread(NamedTuple):
     hessian: Float[Array, "*series k k"]
     inverse: Float[Array, "*series k k"]
     jacobian: Float[Array, "*series k parameter"]
-
-
-def as_lanes(tree: PyTree) -> PyTree:
-    """Move the series from the first axis to the last."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), tree)
-
-
-def as_rows(tree: PyTree) -> PyTree:
-    """Move the series from the last axis to the first."""
-    return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), tree)
 
 
 def _bound(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, PyTree, int]:

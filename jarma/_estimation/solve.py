@@ -4,15 +4,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jarma._backend.arrays import row_index, vmap, xp
+from jarma._backend.arrays import as_rows, row_index, vmap, xp
+from jarma._backend.loops import map_rows
 from jarma._core.status import Status, first_that_holds
 from jarma._estimation.solution import Solution, conclude
 from jarma._objectives.objective import Objective, concentrated_loglik
-from jarma._objectives.problem import CheckedData, Problem, check_series, map_rows
+from jarma._objectives.problem import CheckedData, Problem, check_series
 from jarma._optimiser.external import follow
 from jarma._optimiser.multistart import Multistart, winners
 from jarma._optimiser.newton import Exact, Search, Secant, begin, is_running
@@ -149,9 +149,8 @@ def finish_block(
 ) -> Solution:
     """The third stage."""
     search = polish(objective, lanes, checked, found, limits)
-    by_series = jax.tree.map(lambda x: x.transpose(-1, *range(x.ndim - 1)), search)
     each = vmap(partial(conclude, objective, max_iter=limits.max_iter))
-    return each(by_series, checked.data, checked.fault)
+    return each(as_rows(search), checked.data, checked.fault)
 
 
 class Score(NamedTuple):

@@ -178,11 +178,8 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(found, column, number * lanes, 1)
 
     count, blank = jobs[0, 0].astype(np.int32), jnp.zeros((outputs, jobs.shape[1]))
-    # JAX 0.10 can make one kernel of this loop only while its sums are few and short.
     usual = objective.has_level and not (objective.model.regressors or objective.pinned)
-    if usual and objective.lags <= USUAL_LAGS:
-        return repeat(tile, count, blank)
-    return lax.fori_loop(0, count, tile, blank)
+    return repeat(tile, count, blank, long_sums=not usual or objective.lags > USUAL_LAGS)
 
 
 def request(kind: SizeClass, capacity: int = CAPACITY) -> Compiled:

@@ -1,21 +1,15 @@
 """A block of series as the estimators receive it, and the check of each."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jarma._backend.arrays import host_device, vmap, xp
-from jarma._backend.loops import fori_loop
+from jarma._backend.arrays import xp
 from jarma._core.status import Status, first_that_holds
 from jarma._likelihood.series import observed, span
 from jarma._likelihood.state import has_gap
 from jarma._objectives.objective import Data, Objective
-
-_CHUNK = 16
 
 
 class Problem(NamedTuple):
@@ -53,26 +47,3 @@ def check_series(objective: Objective, row: Problem) -> tuple[CheckedData, Float
     }
     steps = span(seen) - (0 if objective.gaps else objective.model.lost)
     return CheckedData(data, first_that_holds(faults), steps), residual
-
-
-def map_rows(function: Callable[[Any], Any], rows: Any, count: Any) -> Any:
-    """`vmap` over the first `count` rows, a chunk at a time, so that padding costs nothing."""
-    if host_device():
-        return vmap(function)(rows)
-    size = len(jax.tree.leaves(rows)[0])
-    mapped = jax.jit(jax.vmap(function))
-    if size <= _CHUNK:
-        return mapped(rows)
-
-    def chunk(j: Any) -> Any:
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, j * _CHUNK, _CHUNK), rows)
-
-    def fill(j: Array, out: Any) -> Any:
-        part = mapped(chunk(j))
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, j * _CHUNK, 0), out, part
-        )
-
-    shapes = jax.eval_shape(mapped, chunk(0))
-    blank = jax.tree.map(lambda x: xp.zeros((size, *x.shape[1:]), x.dtype), shapes)
-    return fori_loop(-(-count // _CHUNK), fill, blank)

@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jarma._backend.arrays import at, host_device, pad_axes, xp
+from jarma._backend.arrays import Tree, as_lanes, at, host_device, pad_axes, put, take_rows, xp
 from jarma._backend.loops import repeat
 from jarma._optimiser.newton import Curvature, Running, Search, descend, iterate
 from jarma._optimiser.protocols import DataLike, ObjectiveLike
@@ -31,15 +31,9 @@ class _Queue(NamedTuple):
     """Every search as it was when last outside a lane, and a spare row for empty lanes."""
 
 
-def to_lanes(tree: Any, rows: Array) -> Any:
+def to_lanes(tree: Tree, rows: Array) -> Tree:
     """Pick rows from the first axis of each leaf, and put them last."""
-    return jax.tree.map(lambda x: _at(x, rows).transpose(*range(1, x.ndim), 0), tree)
-
-
-def _at(x: Array, rows: Array) -> Array:
-    if host_device():
-        return x[rows]
-    return x.at[rows].get(mode="clip", wrap_negative_indices=False)
+    return jax.tree.map(lambda x: as_lanes(take_rows(x, rows)), tree)
 
 
 def _pack(search: Search) -> Array:
@@ -70,19 +64,15 @@ def _exchange(queue: _Queue, rows: Array, series: PyTree) -> _Queue:
             source, search = lax.div(at(rows, seat), each), at(queue.searches, seat, axis=1)
 
             def load(tile: Array, block: Array) -> Array:
-                return _put(tile, at(block, source), seat, tile.ndim - 1) if tile.size else tile
+                return put(tile, at(block, source), seat, tile.ndim - 1) if tile.size else tile
 
-            store = _put(carry[0], search, at(queue.rows, seat), 0)
+            store = put(carry[0], search, at(queue.rows, seat), 0)
             return store, jax.tree.map(load, carry[1], series)
 
         store, tile = repeat(one, queue.finished.sum(), (queue.store, queue.series))
     searches = jnp.where(queue.finished, to_lanes(store, rows), queue.searches)
     served = queue.served + queue.finished.sum()
     return _Queue(searches, tile, rows, jnp.zeros(lanes, bool), served, store)
-
-
-def _put(x: Array, part: Array, index: Array, axis: int) -> Array:
-    return lax.dynamic_update_index_in_dim(x, part, index, axis, allow_negative_indices=False)
 
 
 def _rank(flags: Bool[Array, " lanes"]) -> Array:
@@ -154,7 +144,7 @@ def run_queue(
 
     def turn(queue: _Queue) -> _Queue:
         place = queue.served + _rank(queue.finished)
-        newcomers = jnp.where(place < waiting, _at(line, place), total)
+        newcomers = jnp.where(place < waiting, take_rows(line, place), total)
         queue = _exchange(queue, jnp.where(queue.finished, newcomers, queue.rows), data.series)
         tile = to_lanes(data, lax.div(queue.rows, each))._replace(series=queue.series)
         occupied = queue.rows < total

@@ -139,9 +139,9 @@ import jax, jarma
 from jarma._backend import disk
 assert jarma.__file__.startswith({place!r})
 pathlib.Path("jarma/_likelihood/schur.py").write_text("# Upgraded.")
-print(disk.entry(disk.load, (), None, (), jax.devices()[0]).name, disk._code_digest() == disk._CODE)
+print(disk.entry((disk.load,), (), jax.devices()[0]).name, disk._code_digest() == disk._CODE)
 """
-    ours = disk.entry(disk.load, (), None, (), DEVICE).name
+    ours = disk.entry((disk.load,), (), DEVICE).name
     for place, unchanged in ((tmp_path, "False"), (tmp_path / "zipped.zip", "True")):
         assert python(program.format(place=str(place)), cwd=tmp_path).split() == [ours, unchanged]
 
