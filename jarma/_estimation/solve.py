@@ -2,25 +2,28 @@
 
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jarma._backend.arrays import as_rows, row_index, vmap, xp
+from jarma._backend.arrays import Count, as_rows, row_index, vmap, xp
 from jarma._backend.loops import map_rows
 from jarma._core.status import Status, first_that_holds
 from jarma._estimation.solution import Solution, conclude
 from jarma._objectives.objective import Objective, concentrated_loglik
 from jarma._objectives.problem import CheckedData, Problem, check_series
 from jarma._optimiser.external import follow
-from jarma._optimiser.multistart import Multistart, winners
-from jarma._optimiser.newton import Exact, Search, Secant, begin, is_running
+from jarma._optimiser.multistart import multistart, winners
+from jarma._optimiser.newton import Exact, Search, Secant, begin, is_running, iterate
 from jarma._optimiser.queue import run_queue, to_lanes
 from jarma._starts.candidates import CandidateTable
 from jarma._starts.information import inverse_information
 from jarma._starts.proposals import MOST_STARTS, propose
 from jarma.process.polynomial import resize
+
+if TYPE_CHECKING:
+    import optax
 
 TOLERANCE = 1e-9
 """Log-likelihood left to gain when a fit ends."""
@@ -37,16 +40,16 @@ class Recipe:
     """Skip the starts that the screen finds hopeless, and drop searches that repeat the first."""
     lanes: int = MOST_STARTS + 1
     """Searches that run side by side."""
-    optimizer: Any = None
+    optimizer: "optax.GradientTransformation | None" = None
 
 
 class Limits(NamedTuple):
     """What may change from call to call without a new compilation."""
 
-    count: Any
-    """How many of a block's series are real; None for all."""
-    max_iter: Any
-    final: Any
+    count: Count
+    """How many of a block's series are real."""
+    max_iter: Count
+    final: ArrayLike
     """True when the caller's optimiser has had its say: its point is judged, not improved."""
 
 
@@ -76,7 +79,7 @@ def set_up(recipe: Recipe, row: Problem, table: CandidateTable | None) -> Setup:
     held, trusted = row.held[:, None], xp.asarray(row_index(len(starts), wanted) < given)
     x = resize(objective.coordinates.locate(starts.swapaxes(0, 1), held, trusted), objective.size)
     inverse = inverse_information(objective, x, held)
-    return Setup(checked, x.swapaxes(0, 1), xp.moveaxis(inverse, 2, 0), wanted)
+    return Setup(checked, x=x.swapaxes(0, 1), inverse=xp.moveaxis(inverse, 2, 0), wanted=wanted)
 
 
 def set_up_block(
@@ -92,14 +95,12 @@ class Descent(NamedTuple):
     x: Float[Array, "k series"]
     value: Float[Array, " series"]
     spent: Float[Array, " series"]
+    """Iterations."""
 
 
-def _active(checked: CheckedData, count: Any) -> tuple[Array, Any]:
+def _active(checked: CheckedData, count: Count) -> tuple[Array, Array]:
     """Which series to search, and how many steps reach the end of the longest."""
-    active = checked.fault == 0
-    if count is None:
-        return active, checked.data.series.counted.shape[1]
-    active &= np.arange(len(active)) < count
+    active = (checked.fault == 0) & (np.arange(len(checked.fault)) < count)
     return active, xp.where(active, checked.steps, 0).max()
 
 
@@ -110,7 +111,7 @@ def search_block(recipe: Recipe, setup: Setup, limits: Limits) -> Descent:
     series, each, size = setup.x.shape
     if not size:
         x, tile = xp.zeros((0, series)), to_lanes(data, xp.arange(series))
-        return Descent(x, Secant.evaluate(objective, x, tile, steps).value, xp.zeros(series))
+        return Descent(x, Secant.evaluate(objective, x, tile, steps).value, spent=xp.zeros(series))
 
     def by_search(a: Array) -> Array:
         return xp.moveaxis(a.reshape(series * each, *a.shape[2:]), 0, -1)
@@ -119,16 +120,14 @@ def search_block(recipe: Recipe, setup: Setup, limits: Limits) -> Descent:
     search = begin(objective, Secant, by_search(setup.x))
     search = search._replace(plan=search.plan._replace(inverse=by_search(setup.inverse)))
     if recipe.optimizer is None:
-        heats = Multistart(
-            objective, recipe.lanes, recipe.prune, evaluations=1 + limits.max_iter // 2
-        )
-        search = heats.run(search, wanted, data, steps)
+        advance, most = partial(iterate, objective, Secant, steps=steps), 1 + limits.max_iter // 2
+        search = multistart(advance, search, wanted, data, recipe.lanes, recipe.prune, most)
     else:
         search = follow(recipe.optimizer, objective, search, wanted, data, limits.max_iter)
     spent = xp.maximum(search.evaluations - 1, 0)
     ends = xp.vstack([search.best.x, search.best.value, spent])
     ends = ends if each == 1 else ends[:, winners(search, series)]
-    return Descent(ends[:-2], ends[-2], ends[-1])
+    return Descent(x=ends[:-2], value=ends[-2], spent=ends[-1])
 
 
 def polish(
@@ -141,7 +140,8 @@ def polish(
     search = begin(objective, Exact, found.x, found.spent)
     active, steps = _active(checked, limits.count)
     effort = found.spent  # A long search on gradients is on a ridge, and will be long here too.
-    return run_queue(objective, Exact, search, active, checked.data, steps, running, lanes, effort)
+    advance = partial(iterate, objective, Exact, steps=steps)
+    return run_queue(advance, running, search, active, checked.data, lanes, effort)
 
 
 def finish_block(

@@ -1,14 +1,13 @@
 """An objective's value and derivatives in every lane, by automatic differentiation."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jarma._backend.arrays import host_device, xp
+from jarma._backend.arrays import Count, host_device, xp
 from jarma._optimiser.protocols import DataLike, Matrix, ObjectiveLike, Scalar, Vector
 
 
@@ -25,49 +24,45 @@ class Point(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
-    details: Details | None
-
-
-def _forward(function: Callable[[Vector], Any], x: Vector, basis: Array) -> tuple[Any, Any]:
-    """The value in every lane, and by one forward pass each its slopes along the basis."""
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
+    details: Details | None = None
 
 
 def _slopes(
-    objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any
+    objective: ObjectiveLike, x: Vector, data: DataLike, steps: Count
 ) -> tuple[Scalar, Vector, PyTree]:
     """The value, the gradient and the estimate."""
     function = partial(objective, data=data, steps=steps)
     if objective.reverse_mode:
         value, pull_back, estimate = jax.vjp(function, x, has_aux=True)
         return value, pull_back(xp.ones_like(value))[0], estimate
-    (value, estimate), (gradient, _) = _forward(function, x, identity(x))
+    forward = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
+    (value, estimate), (gradient, _) = forward(identity(x))
     return value, gradient, estimate
 
 
 def identity(x: Vector) -> Matrix:
     """In every lane."""
-    return xp.broadcast_to(
-        np.eye(len(x)).reshape(len(x), len(x), *[1] * (x.ndim - 1)), (len(x), *x.shape)
-    )
+    eye = np.eye(len(x)).reshape(len(x), len(x), *[1] * (x.ndim - 1))
+    return xp.broadcast_to(eye, (len(x), *x.shape))
 
 
-def with_gradient(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any) -> Point:
+def with_gradient(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Count) -> Point:
     """The first derivatives."""
     if host_device():
         value, gradient = data.series.gradient(x, data.free)
-        return Point(x, value, gradient, None)
-    return Point(x, *_slopes(objective, x, data, steps)[:2], None)
+    else:
+        value, gradient, _ = _slopes(objective, x, data, steps)
+    return Point(x=x, value=value, gradient=gradient)
 
 
-def with_hessian(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any) -> Point:
+def with_hessian(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Count) -> Point:
     """The second derivatives too, and what the point means to the user."""
 
-    def first_order(x: Vector) -> tuple[Any, Any]:
+    def first_order(x: Vector) -> tuple[tuple[Vector, Array], tuple[Scalar, PyTree]]:
         value, gradient, estimate = _slopes(objective, x, data, steps)
         return (gradient, estimate.parameters), (value, estimate)
 
-    def along(v: Vector) -> Any:
+    def along(v: Vector) -> PyTree:
         return jax.jvp(first_order, (x,), (v,), has_aux=True)
 
     if host_device():
@@ -76,4 +71,5 @@ def with_hessian(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Any
         first, second, (value, estimate) = jax.vmap(along, out_axes=(None, 0, None))(identity(x))
         gradient, (hessian, slopes) = first[0], second
     hessian = xp.where(data.free & data.free[:, None], hessian, identity(x))
-    return Point(x, value, gradient, Details(hessian, estimate, slopes))
+    details = Details(hessian=hessian, estimate=estimate, jacobian=slopes)
+    return Point(x=x, value=value, gradient=gradient, details=details)

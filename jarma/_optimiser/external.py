@@ -1,7 +1,7 @@
 """Let an optax transformation take the steps."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jarma._backend.arrays import Count
 from jarma._optimiser.newton import Search
 from jarma._optimiser.protocols import DataLike, ObjectiveLike
 
@@ -75,7 +76,7 @@ def follow(
     search: Search,
     wanted: Array,
     data: DataLike,
-    max_iter: Any,
+    max_iter: Count,
 ) -> Search:
     """Step from each wanted start until the gradient vanishes, and keep the best point seen."""
     import optax  # It takes long to import, and only this path needs it.
@@ -93,10 +94,9 @@ def follow(
             gradient = jnp.where(data.free, gradient, 0)
             update, state = _update(optimizer, now, value, gradient, value_of)
             done = ~(jnp.abs(gradient).max() > _FLAT_GRADIENT) | (now.taken >= max_iter)
+            place = jax.tree.map(lambda x, dx: jnp.where(data.free, x + dx, x), now.place, update)
             return _Walk(
-                place=jax.tree.map(
-                    lambda x, dx: jnp.where(data.free, x + dx, x), now.place, update
-                ),
+                place=place,
                 state=state,
                 best_x=jnp.where(value <= now.best_value, x, now.best_x),
                 best_value=jnp.minimum(value, now.best_value),

@@ -1,14 +1,14 @@
 """Searches from several starts, on gradients alone: one first, then its challengers."""
 
-from typing import Any, NamedTuple
+from functools import partial
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jarma._backend.arrays import xp
+from jarma._backend.arrays import Count, xp
 from jarma._backend.loops import fori_loop
-from jarma._optimiser.newton import Search, Secant, is_running
-from jarma._optimiser.protocols import DataLike, ObjectiveLike
+from jarma._optimiser.newton import Advance, Search, is_running
+from jarma._optimiser.protocols import DataLike
 from jarma._optimiser.queue import run_queue
 
 # In units of log-likelihood.
@@ -39,51 +39,42 @@ def in_rivals_bowl(search: Search) -> Bool[Array, " *lanes"]:
     return xp.abs(slope - rise) < _BOWL * rise
 
 
-class Multistart(NamedTuple):
-    """The rules of the searches."""
+def multistart(
+    advance: Advance,
+    search: Search,
+    wanted: Bool[Array, " search"],
+    data: DataLike,
+    lanes: int,
+    prune: bool,
+    evaluations: Count,
+) -> Search:
+    """Finish the wanted searches, as closely as it takes to know each winner's minimum.
 
-    objective: ObjectiveLike
-    lanes: int
-    prune: bool
-    """Stop a challenger once it is in the bowl of the first search's minimum."""
-    evaluations: Any
+    With `prune`, a challenger stops once it is in the bowl of the first search's minimum.
+    """
+    each = len(wanted) // len(data.nobs)
+    first = np.arange(len(wanted)) % each == 0
+    effort = xp.trace(search.plan.inverse)  # A search with little curvature takes longest.
 
-    def _running(self, search: Search, nobs: Array) -> Array:
+    def running(search: Search, nobs: Array) -> Array:
         if search.rival is None:
-            return is_running(search, nobs, _WINNER_TOLERANCE, self.evaluations)
+            return is_running(search, nobs, _WINNER_TOLERANCE, evaluations)
         leading = search.best.value < search.rival[1]
         tolerance = xp.where(leading, _WINNER_TOLERANCE, _LOSER_TOLERANCE)
-        running = is_running(search, nobs, tolerance, self.evaluations)
-        return running & ~in_rivals_bowl(search) if self.prune else running
+        going = is_running(search, nobs, tolerance, evaluations)
+        return going & ~in_rivals_bowl(search) if prune else going
 
-    def run(
-        self, search: Search, wanted: Bool[Array, " search"], data: DataLike, steps: Any
-    ) -> Search:
-        """Finish the wanted searches, as closely as it takes to know each winner's minimum."""
-        each = len(wanted) // len(data.nobs)
-        first = np.arange(len(wanted)) % each == 0
-        effort = xp.trace(search.plan.inverse)  # A search with little curvature takes longest.
+    finish = partial(run_queue, advance, running, data=data, lanes=lanes, effort=effort)
 
-        def finish(search: Search, entered: Array) -> Search:
-            return run_queue(
-                self.objective,
-                Secant,
-                search,
-                entered,
-                data,
-                steps,
-                self._running,
-                self.lanes,
-                effort,
-            )
+    def one_round(number: Array, search: Search) -> Search:
+        """The first start of each series, or else its challengers."""
+        best = search.best
+        place, value = (xp.repeat(a[..., ::each], each, -1) for a in (best.x, best.value))
+        search = search._replace(rival=(place, value))
+        return finish(search, wanted & (first == (number == 0)))._replace(rival=None)
 
-        def heat(number: Array, search: Search) -> Search:
-            place, value = (xp.repeat(a[..., ::each], each, -1) for a in search.best[:2])
-            search = search._replace(rival=(place, value))
-            return finish(search, wanted & (first == (number == 0)))._replace(rival=None)
-
-        search = finish(search, wanted) if each == 1 else fori_loop(2, heat, search)
-        return _take_last_step(search, xp.repeat(data.free.T, each, 1))
+    search = finish(search, wanted) if each == 1 else fori_loop(2, one_round, search)
+    return _take_last_step(search, xp.repeat(data.free.T, each, 1))
 
 
 def _take_last_step(search: Search, free: Array) -> Search:

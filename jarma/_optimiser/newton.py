@@ -1,13 +1,12 @@
 """One trust-region loop, run on many lanes at once, with exact or secant curvature."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
-from jarma._backend.arrays import select, select_rare, xp
-from jarma._backend.loops import while_loop
+from jarma._backend.arrays import Count, select, select_rare, xp
 from jarma._optimiser.derivatives import Details, Point, identity, with_gradient, with_hessian
 from jarma._optimiser.plans import StepPlan, bfgs_update, newton_plan, secant_plan
 from jarma._optimiser.protocols import DataLike, ObjectiveLike, Scalar, Vector
@@ -33,6 +32,8 @@ class Search(NamedTuple):
 
 Running = Callable[[Search, Scalar], Bool[Array, " *lanes"]]
 """Whether a search should go on, given the number of observations."""
+Advance = Callable[[Search, DataLike], Search]
+"""`iterate`, with its objective, curvature and steps bound."""
 
 
 class Exact:
@@ -72,32 +73,31 @@ Curvature = type[Exact] | type[Secant]
 
 
 def begin(
-    objective: ObjectiveLike, curvature: Curvature, x: Vector, evaluations: Any = 0.0
+    objective: ObjectiveLike, curvature: Curvature, x: Vector, spent: ArrayLike = 0.0
 ) -> Search:
     """A search whose first evaluation will be at `x`."""
     lanes, details = x.shape[1:], None
     if curvature is Exact:
         estimate = objective.blank_estimate(lanes)
-        details = Details(
-            identity(x), estimate, xp.full((len(x), *estimate.parameters.shape), np.nan)
-        )
-    infinite = xp.full(lanes, np.inf)
+        jacobian = xp.full((len(x), *estimate.parameters.shape), np.nan)
+        details = Details(hessian=identity(x), estimate=estimate, jacobian=jacobian)
+    zero, inf = xp.zeros_like(x), xp.full(lanes, np.inf)
     return Search(
-        Point(x, infinite, xp.zeros_like(x), details),
-        StepPlan(xp.zeros_like(x), infinite, identity(x), infinite),
+        best=Point(x=x, value=inf, gradient=zero, details=details),
+        plan=StepPlan(step=zero, remaining=inf, inverse=identity(x), least_curvature=inf),
         radius=xp.full(lanes, _FIRST_RADIUS),
-        evaluations=xp.zeros(lanes) + evaluations,
+        evaluations=xp.zeros(lanes) + spent,
     )
 
 
-def is_running(search: Search, nobs: Scalar, tolerance: Any, evaluations: Any) -> Array:
+def is_running(search: Search, nobs: Scalar, tolerance: ArrayLike, evaluations: Count) -> Array:
     """Whether there is over `tolerance` of log-likelihood to gain, and room and time to gain it."""
     unsettled = search.plan.remaining * nobs > tolerance
     return unsettled & (search.radius > _SMALLEST_RADIUS) & (search.evaluations < evaluations)
 
 
 def iterate(
-    objective: ObjectiveLike, curvature: Curvature, old: Search, data: DataLike, steps: Any
+    objective: ObjectiveLike, curvature: Curvature, old: Search, data: DataLike, steps: Count
 ) -> Search:
     """Try the planned step, keep it if it helps, and plan the next."""
     step = xp.where(data.free, old.plan.step, 0)
@@ -125,28 +125,7 @@ def iterate(
         """A start where the objective is undefined moves towards the origin."""
         return step - (best.x + step) / 2, best.value, _FIRST_RADIUS * (old.evaluations < 60)
 
-    step, remaining, radius = select_rare(
-        xp.isinf(best.value), retreat, (plan.step, remaining, radius)
-    )
+    undefined = xp.isinf(best.value)
+    step, remaining, radius = select_rare(undefined, retreat, (plan.step, remaining, radius))
     plan = plan._replace(step=step, remaining=remaining)
-    return Search(best, plan, radius, old.evaluations + 1, old.rival)
-
-
-def descend(
-    objective: ObjectiveLike,
-    curvature: Curvature,
-    search: Search,
-    data: DataLike,
-    steps: Any,
-    running: Running,
-    active: Bool[Array, " lanes"],
-) -> Search:
-    """Iterate the active lanes until all have finished."""
-
-    def live(search: Search) -> Array:
-        return active & running(search, data.nobs)
-
-    def body(search: Search) -> Search:
-        return select(live(search), iterate(objective, curvature, search, data, steps), search)
-
-    return while_loop(lambda search: live(search).any(), body, search)
+    return old._replace(best=best, plan=plan, radius=radius, evaluations=old.evaluations + 1)

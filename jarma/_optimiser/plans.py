@@ -60,9 +60,10 @@ def newton_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar)
         return boxed_plan(hessian, gradient, radius, nobs)
     inverse = invert(hessian)
     step = -_times(inverse, gradient)
-    # The bound on the least curvature is all that is needed of it.
-    plain = StepPlan(step, -(step * gradient).sum(0) / 2, inverse, 1 / xp.trace(inverse))
-    suits = ((step**2).sum(0) < xp.minimum(radius, 1) ** 2) & (plain.least_curvature * nobs > FLAT)
+    remaining = -(step * gradient).sum(0) / 2
+    bound = 1 / xp.trace(inverse)  # All that is needed of the least curvature.
+    plain = StepPlan(step=step, remaining=remaining, inverse=inverse, least_curvature=bound)
+    suits = ((step**2).sum(0) < xp.minimum(radius, 1) ** 2) & (bound * nobs > FLAT)
 
     def mixed() -> StepPlan:
         return select(suits, plain, boxed_plan(hessian, gradient, radius, nobs))
@@ -82,4 +83,4 @@ def secant_plan(inverse: Matrix, gradient: Vector, radius: Scalar) -> StepPlan:
     step = -_times(inverse, gradient)
     remaining = xp.abs((step * gradient).sum(0)) / 2
     step = step * xp.minimum(1, radius / xp.abs(step).max(0, initial=1e-300))
-    return StepPlan(step, remaining, inverse, xp.full_like(radius, np.inf))
+    return StepPlan(step, remaining, inverse, least_curvature=xp.full_like(radius, np.inf))

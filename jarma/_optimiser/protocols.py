@@ -4,6 +4,8 @@ from typing import Any, Protocol, Self
 
 from jaxtyping import Array, Bool, Float, PyTree
 
+from jarma._backend.arrays import Count
+
 Vector = Float[Array, "k *lanes"]
 Matrix = Float[Array, "k k *lanes"]
 Scalar = Float[Array, " *lanes"]
@@ -27,13 +29,13 @@ class DataLike(Protocol):
     def free(self) -> Bool[Array, "k *lanes"]:
         """Which coordinates move."""
 
-    def _replace(self, *, series: Any) -> Self: ...
+    def _replace(self, *, series: PyTree) -> Self: ...
 
 
 class ObjectiveLike(Protocol):
     """A function to minimise."""
 
-    def __call__(self, x: Vector, data: Any, steps: Any) -> tuple[Scalar, PyTree]:
+    def __call__(self, x: Vector, data: Any, steps: Count) -> tuple[Scalar, PyTree]:
         """The value, and an estimate whose `parameters` are differentiated along with it."""
 
     @property

@@ -1,8 +1,7 @@
 """Many searches on a few lanes: a finished search hands its lane to the next in line."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from operator import methodcaller
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jarma._backend.arrays import Tree, as_lanes, at, host_device, pad_axes, put, take_rows, xp
+from jarma._backend.arrays import (
+    Tree,
+    as_lanes,
+    at,
+    host_device,
+    pad_axes,
+    put,
+    select,
+    take_rows,
+    xp,
+)
 from jarma._backend.loops import repeat
-from jarma._optimiser.newton import Curvature, Running, Search, descend, iterate
-from jarma._optimiser.protocols import DataLike, ObjectiveLike
+from jarma._optimiser.newton import Advance, Running, Search
+from jarma._optimiser.protocols import DataLike
 
 _FEW_LANES = 64
 
@@ -72,7 +81,8 @@ def _exchange(queue: _Queue, rows: Array, series: PyTree) -> _Queue:
         store, tile = repeat(one, queue.finished.sum(), (queue.store, queue.series))
     searches = jnp.where(queue.finished, to_lanes(store, rows), queue.searches)
     served = queue.served + queue.finished.sum()
-    return _Queue(searches, tile, rows, jnp.zeros(lanes, bool), served, store)
+    finished = jnp.zeros(lanes, bool)
+    return _Queue(searches, series=tile, rows=rows, finished=finished, served=served, store=store)
 
 
 def _rank(flags: Bool[Array, " lanes"]) -> Array:
@@ -89,22 +99,29 @@ def _line_up(wanted: Array, effort: Array) -> Int[Array, " search"]:
     return lax.sort(keys, is_stable=False) & 0xFFFFFFFF
 
 
-def _all_at_once(
-    advance: Callable[[Search, DataLike], Search],
-    running: Running,
-    searches: Search,
-    wanted: Array,
-    data: DataLike,
+def _side_by_side(
+    advance: Advance, running: Running, searches: Search, wanted: Array, tile: DataLike
+) -> Search:
+    """With a lane for every search there is no line: iterate until all have finished."""
+
+    def live(search: Search) -> Array:
+        return wanted & running(search, tile.nobs)
+
+    def body(search: Search) -> Search:
+        return select(live(search), advance(search, tile), search)
+
+    return lax.while_loop(lambda search: live(search).any(), body, searches)
+
+
+def _on_host(
+    advance: Advance, running: Running, searches: Search, wanted: Array, tile: DataLike
 ) -> Search:
     """The host needs no line: every search has a lane, and gives it up on finishing."""
     store, rows = jax.tree.map(np.array, searches), np.arange(len(wanted))
-    tile = to_lanes(data, xp.arange(len(wanted)) // (len(wanted) // len(data.nobs)))
     live = wanted & running(searches, tile.nobs)
     while live.any():
         kept = np.flatnonzero(live)
-        rows, searches, tile = jax.tree.map(
-            lambda x, at=kept: x.take(at, -1), (rows, searches, tile)
-        )
+        rows, searches, tile = jax.tree.map(methodcaller("take", kept, -1), (rows, searches, tile))
         live = live[kept]
         while live.all():
             searches = advance(searches, tile)
@@ -115,13 +132,11 @@ def _all_at_once(
 
 
 def run_queue(
-    objective: ObjectiveLike,
-    curvature: Curvature,
+    advance: Advance,
+    running: Running,
     searches: Search,
     wanted: Bool[Array, " search"],
     data: DataLike,
-    steps: Any,
-    running: Running,
     lanes: int,
     effort: Float[Array, " search"],
 ) -> Search:
@@ -132,12 +147,9 @@ def run_queue(
     """
     total = len(wanted)
     each = total // len(data.nobs)
-    if host_device():
-        advance = partial(iterate, objective, curvature, steps=steps)
-        return _all_at_once(advance, running, searches, wanted, data)
-    if total <= lanes:
-        tile = to_lanes(data, jnp.arange(total) // each)
-        return descend(objective, curvature, searches, tile, steps, running, wanted)
+    if host_device() or total <= lanes:
+        finish = _on_host if host_device() else _side_by_side
+        return finish(advance, running, searches, wanted, to_lanes(data, xp.arange(total) // each))
 
     wanted = wanted & running(searches, jnp.repeat(data.nobs, each))
     line, waiting = _line_up(wanted, effort), wanted.sum()
@@ -150,7 +162,7 @@ def run_queue(
         occupied = queue.rows < total
 
         def go_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            search = iterate(objective, curvature, _unpack(carry[0], searches), tile, steps)
+            search = advance(_unpack(carry[0], searches), tile)
             return _pack(search), occupied & ~running(search, tile.nobs)
 
         busy = occupied.any()

@@ -24,7 +24,7 @@ from jarma._objectives.objective import Objective
 from jarma._objectives.shortcut import LaggedObjective, shortcut
 from jarma._optimiser import plans
 from jarma._optimiser.multistart import in_rivals_bowl
-from jarma._optimiser.newton import Secant, begin, is_running
+from jarma._optimiser.newton import Secant, begin, is_running, iterate
 from jarma._optimiser.queue import run_queue
 from jarma._preliminary import sample
 
@@ -178,12 +178,13 @@ def test_a_search_ends_at_the_same_point_on_any_number_of_lanes():
     prepare = partial(objective.prepare, exog=np.zeros((32, 0)), held=np.full(2, np.nan))
     data, wanted = jax.jit(jax.vmap(prepare))(y)[0], np.arange(100) % 7 > 0
     search = begin(objective, Secant, jnp.tile(jnp.array([-0.8, 0.5]), (1, 50)))
+    advance = partial(iterate, objective, Secant, steps=32)
     running = partial(is_running, tolerance=1e-6, evaluations=50)
     effort = np.random.default_rng(0).permutation(100)
 
     @partial(jax.jit, static_argnums=2)
     def ends(search, data, lanes):
-        done = run_queue(objective, Secant, search, wanted, data, 32, running, lanes, effort)
+        done = run_queue(advance, running, search, wanted, data, lanes, effort)
         return done.best.x[0], done.evaluations
 
     x, evaluations = ends(search, data, 100)
