@@ -37,16 +37,12 @@ def numbers(x: Any, name: str) -> np.ndarray:
     raise TypeError(f"{name} must hold real numbers, with NaN for missing values; {cause}.")
 
 
-def is_list_of_arrays(y: Any) -> bool:
-    return (
-        isinstance(y, list | tuple)
-        and len(y) > 0
-        and hasattr(y[0], "__len__")
-        and not isinstance(y[0], str)
-    )
+def is_list_of_arrays(y: object) -> bool:
+    first = y[0] if isinstance(y, list | tuple) and len(y) else None
+    return hasattr(first, "__len__") and not isinstance(first, str)
 
 
-def holds_labels(y: Any) -> bool:
+def holds_labels(y: object) -> bool:
     """Whether `y` is a list in which some entry is a series or a frame of some library."""
     if not isinstance(y, list | tuple):
         return False

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Iterable
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -107,7 +106,7 @@ def _date_parts(table: Table, names: Iterable[Hashable]) -> tuple[Hashable, ...]
     return (parts["year"],)
 
 
-def _with_time_of_day(table: Table, date: Hashable, names: list[Any]) -> tuple[Hashable, ...]:
+def _with_time_of_day(table: Table, date: Hashable, names: list[Hashable]) -> tuple[Hashable, ...]:
     for name in (name for name in names if name != date and folded(name) in ("time", "hour")):
         if re.match(r"\d\d?:\d\d", tidy(next(iter(table[name].drop_nulls().head(1)), ""))):
             return date, name
@@ -115,7 +114,7 @@ def _with_time_of_day(table: Table, date: Hashable, names: list[Any]) -> tuple[H
 
 
 def find_times(
-    table: Table, free: list[Any], ids: bool, options: FrameOptions, fitted: Reading | None
+    table: Table, free: list[Hashable], ids: bool, options: FrameOptions, fitted: Reading | None
 ) -> tuple[Hashable, ...]:
     """`free` are the columns and levels that have no role yet."""
     known = [(Reading.time,)] if fitted is None else [fitted.time_columns, (fitted.time,)]
@@ -164,7 +163,7 @@ def _named_like_time(name: Hashable) -> bool:
 
 
 def _numbered_times(
-    table: Table, columns: list[Any], ids: bool, options: FrameOptions
+    table: Table, columns: list[Hashable], ids: bool, options: FrameOptions
 ) -> tuple[Hashable, ...]:
     """Columns whose names, or whose place and numbers, say that they are the time."""
     named = [name for name in columns if isinstance(name, str) and _named_like_time(name)]
@@ -200,7 +199,7 @@ def _is_row_number(table: Table, name: Hashable) -> bool:
     return (name == "index" and not dated) or from_start or np.ptp(values) < len(values)
 
 
-def no_data(table: Table, names: list[Any]) -> list[Any]:
+def no_data(table: Table, names: list[Hashable]) -> list[Hashable]:
     """Row numbers at the left of a frame, and columns with neither name nor values."""
     found = []
     for name in table.names:

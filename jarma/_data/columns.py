@@ -12,6 +12,11 @@ Where: TypeAlias = Callable[[int], str]
 """Names, for a message, the series that a row is in."""
 
 
+def where_row(codes: np.ndarray, where: Where) -> Where:
+    """Names a code as `where` names the first row that has it."""
+    return lambda code: where(int((codes == code).argmax()))
+
+
 def tidy(name: Hashable) -> str:
     """A name without the spaces, quotes and byte-order mark that a file may leave around it."""
     return str(name).strip(" \t\r\n\ufeff\xa0\"'")

@@ -34,9 +34,8 @@ def regressor_of(column: Column, name: Hashable) -> Regressor:
         )
     if column.dtype == nw.Enum or (declared and column.implementation.is_pandas()):
         levels = [level for level in column.cat.get_categories().to_list() if level in levels]
-    return Regressor(
-        str(name), tuple(level if is_number(level) else str(level) for level in levels)
-    )
+    kept = tuple(level if is_number(level) else str(level) for level in levels)
+    return Regressor(str(name), levels=kept)
 
 
 def _dummies(column: Column, regressor: Regressor, where: Where) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -14,7 +13,7 @@ from jarma._data.dummies import design, regressor_of
 from jarma._data.labels import Labels, as_ids, read_ids
 from jarma._data.notices import warn
 from jarma._data.placement import Placement, spread
-from jarma._data.reading import FrameOptions, Reading, Regressor, as_names
+from jarma._data.reading import FrameOptions, Names, Reading, Regressor, as_names
 from jarma._data.roles import Roles
 from jarma._data.table import Table
 from jarma._data.timeline import Timeline, in_order, new_timeline
@@ -48,7 +47,7 @@ def reading_of(roles: Roles, options: FrameOptions, chosen: Sequence[Hashable] |
     """The names and regressors of a table. A long one that has `chosen` none has all the rest."""
     table, usual = roles.table, Reading()
 
-    def shown(name: Hashable, given: Any) -> Hashable:
+    def shown(name: Hashable, given: Names | None) -> Hashable:
         return tidy(name) if isinstance(name, str) and name not in as_names(given) else name
 
     regressors, empty = [], []
@@ -89,7 +88,7 @@ def read_long(
     return read_rows(roles, series, labels, options, period)[:2]
 
 
-def _warn_of_padded_ids(ids: list[Any]) -> None:
+def _warn_of_padded_ids(ids: list[Hashable]) -> None:
     plain: dict[str, str] = {}
     for id_ in (id_ for id_ in ids if isinstance(id_, str)):
         if (twin := plain.setdefault(id_.strip(), id_)) != id_:
@@ -120,10 +119,8 @@ def read_rows(
     exog = design(roles.table, labels.reading.regressors or (), where)
     if labels.reading.regressors_assumed:
         _warn_of_lost_rows(values, exog, series, labels)
-    panel = Panel(
-        spread(place, lengths, values, labels), lengths, spread(place, lengths, exog, labels)
-    )
-    return panel, labels, place
+    values, exog = (spread(place, lengths, rows, labels) for rows in (values, exog))
+    return Panel(values, lengths, exog), labels, place
 
 
 def _on(labels: Labels, timeline: Timeline, rows: np.ndarray) -> Labels:

@@ -38,7 +38,7 @@ class Grid(NamedTuple):
     calendar: Calendar
     steps: np.ndarray
     off: np.ndarray
-    strays: np.ndarray
+    strays: np.ndarray = _NO_ROWS
     """Rows on a day or at an hour that is otherwise closed."""
     doubts: tuple[str, ...] = ()
 
@@ -122,9 +122,8 @@ def _exact(rows: SortedTimes, rule: str, step: int, given: Frequency | None, per
     zeros = np.zeros(count, np.int64)
     calendar = Calendar(clock, rule, step, origin=zeros, anchor=zeros, opening=opening)
     if calendar.in_ticks:
-        origin = np.minimum.reduceat(
-            calendar.local(rows.series, rows.ticks, rows.wall), rows.firsts
-        )
+        local = calendar.local(rows.series, rows.ticks, rows.wall)
+        origin = np.minimum.reduceat(local, rows.firsts)
     elif clock.zone is None:
         origin = rows.ticks[rows.firsts]
     else:  # The first day may be the one whose midnight a clock change skips.
@@ -133,31 +132,22 @@ def _exact(rows: SortedTimes, rule: str, step: int, given: Frequency | None, per
     calendar = replace(calendar, origin=origin)
     if rule == "month":
         return _best_anchors(rows, calendar)
-    return Grid(calendar, *calendar.locate(rows.series, rows.ticks, rows.wall), strays)
+    return Grid(calendar, *calendar.locate(rows.series, rows.ticks, rows.wall), strays=strays)
 
 
 def _best_anchors(rows: SortedTimes, calendar: Calendar) -> Grid:
     """For each series, the day of the month that explains most of its times."""
     day, zeros = day_of_month(rows.days), np.zeros(len(rows.firsts), np.int64)
-    anchor = np.where(day[rows.firsts] < 28, day[rows.firsts], LAST_DAY)
+    first, latest = day[rows.firsts], np.maximum.reduceat(day, rows.firsts)
+    anchor = np.where(first < 28, first, LAST_DAY)
     steps, off = replace(calendar, anchor=anchor).locate(rows.series, rows.ticks, rows.wall)
-    latest = np.maximum.reduceat(day, rows.firsts)
-    others = (
-        zeros + LAST_DAY,
-        day[rows.firsts],
-        latest,
-        zeros + FIRST_WEEKDAY,
-        zeros + LAST_WEEKDAY,
-    )
-    for choice in others:
+    for choice in (zeros + LAST_DAY, first, latest, zeros + FIRST_WEEKDAY, zeros + LAST_WEEKDAY):
         if off.any():
             _, other = replace(calendar, anchor=choice).locate(rows.series, rows.ticks, rows.wall)
             better = np.add.reduceat(other, rows.firsts) < np.add.reduceat(off, rows.firsts)
-            anchor, off = (
-                np.where(better, choice, anchor),
-                np.where(better[rows.series], other, off),
-            )
-    return Grid(replace(calendar, anchor=anchor), steps, off, _NO_ROWS)
+            anchor = np.where(better, choice, anchor)
+            off = np.where(better[rows.series], other, off)
+    return Grid(replace(calendar, anchor=anchor), steps, off)
 
 
 def _snapped(rows: SortedTimes, calendar: Calendar, given: Frequency) -> Grid:
@@ -182,7 +172,7 @@ def _snapped(rows: SortedTimes, calendar: Calendar, given: Frequency) -> Grid:
         origin = days * day + rows.commonest(rows.wall % day)
     calendar = replace(calendar, origin=origin, anchor=anchor, snaps=True)
     steps, off = calendar.locate(rows.series, rows.ticks, rows.wall)
-    return Grid(calendar, steps, off | (steps < 0), _NO_ROWS)
+    return Grid(calendar, steps, off | (steps < 0))
 
 
 def _whole_weeks(rows: SortedTimes, calendar: Calendar, last_day: int) -> Grid:
@@ -190,7 +180,7 @@ def _whole_weeks(rows: SortedTimes, calendar: Calendar, last_day: int) -> Grid:
     day, late = rows.clock.day, np.full(len(rows.firsts), 3)
     origin = _nearest(rows.days[rows.firsts] + late, last_day, 7) * day + calendar.origin % day
     calendar = replace(calendar, origin=origin, anchor=late, snaps=True)
-    return Grid(calendar, *calendar.locate(rows.series, rows.ticks, rows.wall), _NO_ROWS)
+    return Grid(calendar, *calendar.locate(rows.series, rows.ticks, rows.wall))
 
 
 def _nearest(values: np.ndarray, residue: np.ndarray | int, step: int) -> np.ndarray:

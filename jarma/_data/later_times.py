@@ -6,7 +6,7 @@ import numpy as np
 
 from jarma._data import date_text
 from jarma._data.calendar import Calendar
-from jarma._data.columns import Where
+from jarma._data.columns import Where, where_row
 from jarma._data.numbered import DECIMAL, INTEGER
 from jarma._data.reading import Reading
 from jarma._data.roles import Roles
@@ -29,9 +29,7 @@ def steps_on(
     """
     found: list[tuple[np.ndarray, np.ndarray]] = []
     errors: list[ValueError] = []
-    for ticks in _later_ticks(
-        calendar, reading, roles, lambda row: where(int((rows == row).argmax()))
-    ):
+    for ticks in _later_ticks(calendar, reading, roles, where_row(rows, where)):
         steps, off = calendar.locate(series, ticks[rows])
         closed = calendar.is_closed(series, calendar.local(series, ticks[rows]))
         if (wrong := off & ~(closed & skip_closed)).any():
@@ -39,12 +37,8 @@ def steps_on(
             remedy = "Correct it, or fit again with freq=."
             if closed[j]:
                 remedy = "The series was always closed then; fit again on all the data, with freq=."
-            errors.append(
-                ValueError(
-                    f"The time {calendar.clock.show(ticks[rows[j]])} in {where(j)} is not on the "
-                    f"fitted calendar. {remedy}"
-                )
-            )
+            time = f"{calendar.clock.show(ticks[rows[j]])} in {where(j)}"
+            errors.append(ValueError(f"The time {time} is not on the fitted calendar. {remedy}"))
         else:
             found.append((steps, ~closed))
             if calendar.clock.zone is not None:

@@ -7,9 +7,7 @@ import numpy as np
 
 from jarma._data import codes, date_text
 from jarma._data.clock import MICROSECONDS_A_DAY, Clock, Times, from_microseconds
-from jarma._data.columns import (
-    Where,
-)
+from jarma._data.columns import Where
 
 INTEGER, DECIMAL, DECIMAL_YEAR, YEAR_DOT_MONTH = "integer", "decimal", "decimal year", "year.month"
 
@@ -29,6 +27,8 @@ SERIALS = {
     "unix": Serial(epoch="1970-01-01", microseconds=1_000_000, least=1e8, most=4e9),
     "unix ms": Serial(epoch="1970-01-01", microseconds=1000, least=1e11, most=4e12),
 }
+SPELLINGS = (INTEGER, DECIMAL, DECIMAL_YEAR, YEAR_DOT_MONTH, codes.EVEN_WEEKS, *SERIALS)
+"""Those that have a name, and no format."""
 
 
 def read_numbers(
@@ -43,8 +43,7 @@ def read_numbers(
     if (numbers % 1).any():
         spellings = serials or [_decimal_spelling(numbers)]
     elif code := code_of(numbers.astype(np.int64), name):
-        even = len(set(np.diff(np.sort(numbers)).tolist())) == 1
-        spellings = [code, INTEGER] if even else [code]
+        spellings = [code, INTEGER] if _evenly_spaced(numbers) else [code]
     else:
         spellings = [*serials, INTEGER] if dates_expected else [INTEGER, *serials]
     found = [_spelt(numbers, one, name, at) for one in spellings]
@@ -62,19 +61,16 @@ def possible_codes(numbers: np.ndarray) -> list[str]:
     """The codes that nearly all of these distinct whole numbers fit."""
     digits = len(str(numbers.max()))
     scale = 10 ** max(digits - 4, 0)
-    if (
-        digits not in codes.BY_DIGITS
-        or numbers.min() < 1800 * scale
-        or numbers.max() > 2200 * scale
-    ):
+    likely_years = 1800 * scale <= numbers.min() and numbers.max() <= 2200 * scale
+    if digits not in codes.BY_DIGITS or not likely_years:
         return []
     sample = numbers[np.linspace(0, len(numbers) - 1, min(len(numbers), 500)).astype(int)]
-    even = len(set(np.diff(np.sort(numbers)).tolist())) == 1
-    return [
-        code
-        for code in codes.BY_DIGITS[digits]
-        if np.isnat(codes.decode(sample, code)).mean() <= (0 if even else 0.1)
-    ]
+    allowed, known = 0 if _evenly_spaced(numbers) else 0.1, codes.BY_DIGITS[digits]
+    return [code for code in known if np.isnat(codes.decode(sample, code)).mean() <= allowed]
+
+
+def _evenly_spaced(numbers: np.ndarray) -> bool:
+    return len(set(np.diff(np.sort(numbers)).tolist())) == 1
 
 
 def code_of(numbers: np.ndarray, name: str) -> str | None:

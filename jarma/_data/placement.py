@@ -1,7 +1,7 @@
 """Where the rows of a table fall in a panel."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,7 @@ def locate(
     if roles.ids:
         ids, _, places = read_ids(roles)
         codes = rows_of(ids.tolist(), labels, regressors)[places]
-        place = Placement(np.arange(len(codes)), codes, codes).take(codes >= 0)
+        place = Placement(rows=np.arange(len(codes)), series=codes, steps=codes).take(codes >= 0)
     else:
         series = np.arange(len(labels)) if series is None else series
         place = Placement.shared(series, np.arange(len(roles.table)))
@@ -76,14 +76,9 @@ def dated(place: Placement, roles: Roles, labels: Labels, skip_closed: bool = Fa
     if not len(place.rows):
         return place
     rows, series, _ = place
+    calendar, reading = labels.calendar, labels.reading
     steps, is_open = steps_on(
-        labels.calendar,
-        labels.reading,
-        roles,
-        rows,
-        series,
-        lambda j: labels.describe(series[j]),
-        skip_closed,
+        calendar, reading, roles, rows, series, lambda j: labels.describe(series[j]), skip_closed
     )
     order = np.lexsort((steps, series))
     place = place._replace(steps=steps).take(order[is_open[order]])
@@ -92,16 +87,16 @@ def dated(place: Placement, roles: Roles, labels: Labels, skip_closed: bool = Fa
     if len(repeated):
         row, step = place.series[repeated[0]], place.steps[repeated[0]]
         raise ValueError(
-            f"The time {labels.calendar.show(row, step)} appears twice in {labels.describe(row)}. "
+            f"The time {calendar.show(row, step)} appears twice in {labels.describe(row)}. "
             "Merge the rows that fall on it."
         )
     return place
 
 
-def rows_of(ids: Sequence[Any], labels: Labels, or_none: bool = False) -> np.ndarray:
+def rows_of(ids: Sequence[Hashable], labels: Labels, or_none: bool = False) -> np.ndarray:
     """The positions of ids; with `or_none`, -1 for those that were not fitted."""
 
-    def row(id_: Any) -> int:
+    def row(id_: Hashable) -> int:
         try:
             return labels.find(id_) if labels.ids is None else labels.row_of(id_)
         except LookupError as error:

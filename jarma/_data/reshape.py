@@ -3,7 +3,6 @@
 import datetime as dt
 import re
 from collections.abc import Hashable
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -12,7 +11,7 @@ from jarma._data import date_text
 from jarma._data.clues import names_rows
 from jarma._data.columns import blanks, is_numeric, tidy
 from jarma._data.notices import warn
-from jarma._data.reading import FrameOptions, Reading
+from jarma._data.reading import FrameOptions, Reading, as_names
 from jarma._data.table import Table
 
 
@@ -26,7 +25,7 @@ def _names_a_year(name: Hashable) -> bool:
     return bool(re.fullmatch(r"(1[89]|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?", tidy(name)))
 
 
-def _is_year_by_month(names: list[Any]) -> bool:
+def _is_year_by_month(names: list[Hashable]) -> bool:
     return len({date_text.month_of(tidy(name)) for name in names[:20]} - {None}) == 12
 
 
@@ -73,11 +72,11 @@ def dates_down(table: Table, options: FrameOptions, fitted: Reading | None = Non
 
 
 def _item_columns(
-    table: Table, labels: list[Any], options: FrameOptions, fitted: Reading | None
-) -> list[Any]:
+    table: Table, labels: list[Hashable], options: FrameOptions, fitted: Reading | None
+) -> list[Hashable]:
     given = options.id_col if fitted is None else fitted.ids
     if given is not None:
-        names = [table.find(k) for k in (given if isinstance(given, list | tuple) else [given])]
+        names = [table.find(k) for k in as_names(given)]
         if None not in names:
             return names
     unique = [name for name in labels if table[name].n_unique() == len(table)]

@@ -2,14 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
 from jarma._data.clues import find_times, is_words, no_data, numbers_in
 from jarma._data.columns import blanks, folded, is_dated
-from jarma._data.reading import FrameOptions, Reading, as_names
+from jarma._data.reading import FrameOptions, Names, Reading, as_names
 from jarma._data.table import Table
 
 
@@ -23,7 +22,7 @@ class Roles:
     """None of them if the rows are to be taken in order."""
     value: Hashable | None
     """Of a long frame."""
-    others: list[Any]
+    others: list[Hashable]
     """The series of a wide frame, or the regressors that a long one could have."""
     left_out: tuple[str, ...]
     """Columns of row numbers, of remarks beside a wide frame's series, or of nothing."""
@@ -40,7 +39,7 @@ class Roles:
         return levels[0].to_numpy() if plain else None
 
 
-def _given(table: Table, argument: str, names: Any) -> tuple[Hashable, ...]:
+def _given(table: Table, argument: str, names: Names | None) -> tuple[Hashable, ...]:
     found = tuple(table.find(name) for name in as_names(names))
     if None in found:
         name = as_names(names)[found.index(None)]
@@ -81,7 +80,7 @@ def assign_roles(
         remarks = [name for name in others if name not in regressors and is_words(table, name)]
         left_out += remarks if len(remarks) < len(others) else []
     others = [name for name in others if name != value and name not in left_out]
-    roles = Roles(table, ids, times, value, others, tuple(map(str, left_out)))
+    roles = Roles(table, ids, times, value=value, others=others, left_out=tuple(map(str, left_out)))
     return _without_empty_rows(roles)
 
 
@@ -89,7 +88,7 @@ def _find_value(
     table: Table,
     ids: tuple[Hashable, ...],
     times: tuple[Hashable, ...],
-    others: list[Any],
+    others: list[Hashable],
     options: FrameOptions,
     usual: Reading,
 ) -> Hashable | None:

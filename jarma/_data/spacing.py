@@ -119,15 +119,9 @@ def _irregular(rows: SortedTimes, grid: Grid, spacing: Spacing, where: Where) ->
     )
 
 
-def find_calendar(
-    ticks: np.ndarray,
-    series: np.ndarray,
-    clock: Clock,
-    spacing: Spacing,
-    where: Where,
-) -> Grid:
+def find_calendar(rows: SortedTimes, spacing: Spacing, where: Where) -> Grid:
     """The calendar of times sorted by series, then time, and the step of each on it."""
-    rows = SortedTimes(ticks, series, clock)
+    ticks, clock = rows.ticks, rows.clock
     repeated = rows.follows & (ticks == np.roll(ticks, 1))
     if repeated.any() and spacing.local_clock and clock.kind == "datetime" and clock.unit != "D":
         repeated &= ~rows.clock.at_night(rows.wall) | np.roll(repeated, 1) | (repeated.mean() > 0.1)

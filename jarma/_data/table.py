@@ -1,6 +1,6 @@
 """Any labelled container, collected once, as columns and index levels."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -62,7 +62,7 @@ class Table:
         index = {name: level[rows] for name, level in self.index.items()}
         return replace(self, frame=self.frame[rows], index=index)
 
-    def values(self, names: list[Any], remedy: str = "") -> np.ndarray:
+    def values(self, names: Sequence[Hashable], remedy: str = "") -> np.ndarray:
         """(row, series) of a frame with a column for each series."""
         if all(self.types[name].is_float() for name in names):
             values = self.frame[:, [self._places[name] for name in names]].to_numpy()

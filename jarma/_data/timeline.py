@@ -12,9 +12,9 @@ from jarma._data import date_text
 from jarma._data.calendar import Calendar
 from jarma._data.clock import Times
 from jarma._data.clues import names_dates
-from jarma._data.columns import Where, blanks, factorise, is_numeric
+from jarma._data.columns import Column, Where, blanks, factorise, is_numeric, where_row
 from jarma._data.gaps import check_gaps
-from jarma._data.grids import Grid, Spacing
+from jarma._data.grids import Grid, SortedTimes, Spacing
 from jarma._data.notices import warn
 from jarma._data.numbered import INTEGER
 from jarma._data.reading import FrameOptions, Reading
@@ -103,9 +103,10 @@ def _place(times: Times, series: np.ndarray, spacing: Spacing, where: Where) -> 
         return where(row if isinstance(order, slice) else order[row])
 
     codes = series[order]
-    grid = find_calendar(times.ticks[order], codes, times.clock, spacing, where_sorted)
+    rows = SortedTimes(ticks=times.ticks[order], series=codes, clock=times.clock)
+    grid = find_calendar(rows, spacing, where_sorted)
     lasts = np.flatnonzero(np.diff(codes, append=-1))
-    return _Placed(times, grid, order, len(codes) / (grid.steps[lasts] + 1.0).sum())
+    return _Placed(times, grid, order, filled=len(codes) / (grid.steps[lasts] + 1.0).sum())
 
 
 def new_timeline(
@@ -139,15 +140,8 @@ def new_timeline(
         warn(doubt)
     if options.local_clock is None and _changes_offset(best.times) and period > 1:
         warn(clock_change("The offset from UTC changes within the data"))
-    spellings = tuple(
-        one.spelling for one in alike if one.spelling and one.clock == best.times.clock
-    )
-    return Timeline(best.grid.calendar, steps, spellings)
-
-
-def where_row(series: np.ndarray, where: Where) -> Where:
-    """Names a series by its code, given what names it by one of its rows."""
-    return lambda code: where(int((series == code).argmax()))
+    spellings = (one.spelling for one in alike if one.spelling and one.clock == best.times.clock)
+    return Timeline(calendar=best.grid.calendar, steps=steps, spellings=tuple(spellings))
 
 
 def _check_order(
@@ -195,19 +189,18 @@ def _refined(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.unique(groups * (places.max() + 1) + places, return_inverse=True)[1]
 
 
+def _could_label(column: Column) -> bool:
+    whole = not (column.null_count() or column.dtype.is_float())
+    return whole and 2 * column.n_unique() <= len(column)
+
+
 def _cause_of_repeats(roles: Roles, series: np.ndarray, times: Times) -> str:
     """Look for columns that tell the rows with one time apart."""
     table, keys = roles.table, _refined(series, times.ticks)
     count, taken = keys.max() + 1, (*roles.ids, *roles.times, roles.value)
     columns = [table[name] for name in table.names[:20] if name not in taken]
-    labels = {
-        column.name: factorise(column)[1]
-        for column in sorted(columns, key=is_numeric)
-        if count < 0.9 * len(table)
-        and not (
-            column.null_count() or column.dtype.is_float() or 2 * column.n_unique() > len(table)
-        )
-    }
+    columns = [one for one in columns if count < 0.9 * len(table) and _could_label(one)]
+    labels = {column.name: factorise(column)[1] for column in sorted(columns, key=is_numeric)}
     for found in islice(chain(*(combinations(labels, size) for size in (1, 2, 3))), 30):
         if reduce(_refined, map(labels.__getitem__, found), keys).max() + 1 == len(table):
             ids = [*roles.ids, *found]
@@ -217,13 +210,8 @@ def _cause_of_repeats(roles: Roles, series: np.ndarray, times: Times) -> str:
                 f"The rows differ in {' and '.join(map(repr, found))}. If they are different "
                 f"series, pass id_col={ids if len(ids) > 1 else ids[0]!r}."
             )
-    clock = times.clock
-    if (
-        clock.kind == "datetime"
-        and clock.unit != "D"
-        and not clock.zone
-        and count > 0.99 * len(keys)
-    ):
+    naive = times.clock.kind == "datetime" and times.clock.unit != "D" and not times.clock.zone
+    if naive and count > 0.99 * len(keys):
         return "If clocks went back then, pass local_clock=True. Otherwise merge the two rows."
     return (
         "If the rows are different series, name the column that says so with id_col=. Otherwise "

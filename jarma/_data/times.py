@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jarma._data import codes, date_text, zones
+from jarma._data import date_text, zones
 from jarma._data.clock import MICROSECONDS_A_DAY, Clock, Times, from_microseconds
 from jarma._data.columns import (
     Column,
@@ -19,17 +19,10 @@ from jarma._data.columns import (
     is_number,
     is_period,
     pandas_zone,
+    where_row,
 )
-from jarma._data.numbered import (
-    DECIMAL,
-    DECIMAL_YEAR,
-    INTEGER,
-    SERIALS,
-    YEAR_DOT_MONTH,
-    read_numbers,
-)
+from jarma._data.numbered import INTEGER, SERIALS, SPELLINGS, read_numbers
 
-_NAMED = (INTEGER, DECIMAL, DECIMAL_YEAR, YEAR_DOT_MONTH, codes.EVEN_WEEKS, *SERIALS)
 _PARTS = {
     "year": "year|yr|yyyy",
     "quarter": "quarter|qtr|q",
@@ -42,13 +35,13 @@ _PARTS = {
 
 
 def checked_format(time_format: str | None) -> str | None:
-    if time_format in (None, *_NAMED, *date_text.ORDERS) or (
+    if time_format in (None, *SPELLINGS, *date_text.ORDERS) or (
         isinstance(time_format, str) and "%" in time_format
     ):
         return time_format
     raise ValueError(
         f"time_format must be a format such as '%d/%m/%Y' or '%Y%m', or one of "
-        f"{[*date_text.ORDERS, *_NAMED]}, not {time_format!r}."
+        f"{[*date_text.ORDERS, *SPELLINGS]}, not {time_format!r}."
     )
 
 
@@ -82,9 +75,7 @@ def readings(
     else:
         distinct, places = factorise(column)
 
-    def at(j: int) -> str:
-        return where(int((places == j).argmax()))
-
+    at = where_row(places, where)
     name = " and ".join(repr(column.name) for column in columns)
     if distinct.dtype.kind == "M":
         distinct = distinct.astype("datetime64[us]")
@@ -162,7 +153,7 @@ def _word(value: object) -> str:
 
 
 def _text(texts: list[str], spelling: str | None, name: str, at: Where, first: int) -> list[Times]:
-    orders = [spelling] if spelling and spelling not in _NAMED else date_text.orders_for(texts)
+    orders = [spelling] if spelling and spelling not in SPELLINGS else date_text.orders_for(texts)
     found, failures = [], []
     for order in orders or ["month/day"]:
         try:
@@ -199,6 +190,5 @@ def keeps_local_hours(times: Times) -> bool:
     """Whether offsets change so that the times stay at the same hours of the local clock."""
     if times.wall is None or not np.ptp(times.wall - times.ticks):
         return False
-    return len(np.unique(times.wall % MICROSECONDS_A_DAY)) < len(
-        np.unique(times.ticks % MICROSECONDS_A_DAY)
-    )
+    local, utc = (len(np.unique(ticks % MICROSECONDS_A_DAY)) for ticks in (times.wall, times.ticks))
+    return local < utc
