@@ -19,14 +19,8 @@ from jarma._backend.sweep import regress
 from jarma._backend.tracing import require_x64, standard_rules
 from jarma._core.model import Model
 from jarma._estimation.direct import Direct, solve_direct
-from jarma._estimation.traced import (
-    Estimate,
-    Order,
-    SeasonalOrder,
-    as_estimate,
-    model_and_data,
-    standard_errors,
-)
+from jarma._estimation.solution import standard_errors
+from jarma._estimation.traced import Estimate, Order, SeasonalOrder, as_estimate, model_and_data
 from jarma._likelihood.arguments import needs_gap_filter, one_series
 from jarma._likelihood.series import align
 from jarma._objectives.objective import Objective
@@ -119,9 +113,8 @@ def _gap_free(
 
 
 def _problem(model: Model, y: Array, exog: Array) -> Problem:
-    return Problem(
-        *align(y, exog)[:2], jnp.full(model.n_params, np.nan), jnp.zeros((0, model.n_arma))
-    )
+    (y, exog, _), held = align(y, exog), jnp.full(model.n_params, np.nan)
+    return Problem(y=y, exog=exog, held=held, start=jnp.zeros((0, model.n_arma)))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -293,7 +286,7 @@ def css(
     presample: str = "condition",
     starts: int | None = None,
     start: Params | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     max_iter: int | None = None,
 ) -> Estimate:
     """Conditional maximum likelihood; for normal noise, the conditional sum of squares.
@@ -337,7 +330,7 @@ def uls(
     gaps: bool | None = None,
     starts: int | None = None,
     start: Params | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     max_iter: int | None = None,
 ) -> Estimate:
     r"""Unconditional least squares.
@@ -422,6 +415,5 @@ def _table(direct: Direct, y: Array, exog: Array) -> InnovationsTable:
     valid = (fault == 0) & (step < data.nobs)
     shown = valid[:, None] & (np.arange(model.n_arma) < step[:, None])
     variances = jnp.where(valid, variances[1:] * data.units.scale**2, np.nan)
-    return InnovationsTable(
-        jnp.where(shown, theta, np.nan), jnp.where(shown, stderr, np.nan), variances
-    )
+    theta, stderr = (jnp.where(shown, x, np.nan) for x in (theta, stderr))
+    return InnovationsTable(theta=theta, stderr=stderr, variances=variances)

@@ -95,9 +95,7 @@ def estimate(
     parts = [] if start is None else options.start_coefficients(start, model)
     if any(value.ndim for value in held.values()) or any(part.ndim > 1 for part in parts):
         raise ValueError("fixed and start must be those of one series. Use jax.vmap for a batch.")
-    given = (
-        jnp.concatenate([*map(as_float, parts)])[None] if parts else jnp.zeros((0, model.n_arma))
-    )
+    given = jnp.hstack([*map(as_float, parts)])[None] if parts else jnp.zeros((0, model.n_arma))
     opened, captured = (None, ()) if penalty is None else open_penalty(penalty, model)
     objective = options.make_objective(model, method, noise, presample, list(held), opened)
     recipe = options.make_recipe(replace(objective, gaps=gaps), starts, len(given), optimizer)

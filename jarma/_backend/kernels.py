@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -28,7 +28,6 @@ _SKIPPED_PASSES = (
 )
 """They cost compile time and gain these kernels nothing."""
 
-Options = dict[str, str | int | bool]
 Shapes = tuple[tuple[tuple[int, ...], np.dtype], ...]
 
 _compiled: dict[Hashable, "Compiled"] = {}
@@ -85,10 +84,10 @@ def _no_collection() -> Iterator[None]:
             gc.enable()
 
 
-def _options(platform: str, hinted: bool, general: bool) -> Options:
+def _options(platform: str, hinted: bool, general: bool) -> dict[str, Any]:
     if platform != "cpu":
         return {}
-    options: Options = {
+    options: dict[str, Any] = {
         # Level 1 runs as fast as level 3, and compiles faster.
         "xla_backend_optimization_level": int(
             general or not jax.config.read("jax_disable_most_optimizations")
@@ -103,7 +102,7 @@ def _options(platform: str, hinted: bool, general: bool) -> Options:
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 
 
-def _compile(lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
     """Options come and go with the versions of XLA, and all of these are dispensable."""
     try:
         return lowered.compile(options)

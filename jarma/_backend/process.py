@@ -1,4 +1,4 @@
-"""What this process may use: its cores and devices, and JAX itself, which does not survive a fork."""
+"""What this process may use: cores, devices, and JAX itself, which does not survive a fork."""
 
 import math
 import os

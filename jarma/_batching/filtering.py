@@ -7,17 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from jarma._backend.arrays import host, vmap
-from jarma._batching.schedule import (
-    Block,
-    Workers,
-    groups,
-    padded,
-    plan,
-    power_of_two,
-    run,
-)
+from jarma._backend.arrays import AnyArray, host, vmap
+from jarma._batching.schedule import Block, Workers, groups, padded, plan, power_of_two, run
 from jarma._core.model import LIMITS, Model
 from jarma._core.panel import Panel, runs
 from jarma._likelihood import state as filters
@@ -61,7 +54,7 @@ class Fitted:
         self,
         spans: np.ndarray,
         gaps: np.ndarray,
-        work: Callable[[FilterChoice, Block, Any], None],
+        work: Callable[[FilterChoice, Block, jax.Device], None],
         workers: Workers,
         resumed: bool = False,
         reach: int = 0,
@@ -82,15 +75,12 @@ class Fitted:
 
             def size(time: int, gapped: bool, model: Model = objective.model) -> int:
                 state = model.integrated_size if gapped else model.state_size
-                each_step = (
-                    1 + model.regressors if on_host else model.n_params
-                ) + gapped * model.lost
+                columns = 1 + model.regressors if on_host else model.n_params
+                numbers = state * (state + reach) + time * (columns + gapped * model.lost)
                 most = 32 if workers.platform == "cpu" and not on_host else 4096
-                return power_of_two(
-                    _NUMBERS_AT_ONCE / (state * (state + reach) + time * each_step), most
-                )
+                return power_of_two(_NUMBERS_AT_ONCE / numbers, most)
 
-            def each(block: Block, device: Any, objective: Objective = objective) -> None:
+            def each(block: Block, device: jax.Device, objective: Objective = objective) -> None:
                 with host(device if on_host else None):
                     work(FilterChoice(replace(objective, gaps=block.gaps), resumed), block, device)
 
@@ -104,13 +94,13 @@ class Fitted:
         return padded(self.parameters[block.rows], block.shape[0])
 
 
-def unpack(model: Model, vector: Any) -> Params:
+def unpack(model: Model, vector: AnyArray) -> Params:
     """Of one series, or of one in each lane."""
     return jax.tree.map(lambda x: x.T, model.unpack(vector.T))
 
 
 def filter_one(
-    choice: FilterChoice, vector: Any, y: Any, exog: Any, start: State | None
+    choice: FilterChoice, vector: Array, y: Array, exog: Array, start: State | None
 ) -> tuple[Innovations, State]:
     """One series by the chosen filter."""
     objective, model = choice.objective, choice.objective.model
@@ -165,7 +155,7 @@ def innovations(fitted: Fitted, panel: Panel, workers: Workers) -> Innovations:
     """Flat arrays, laid out like the panel's values."""
     result, (first, span, gaps, _) = _blank_innovations(panel), panel.survey
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
         rows = block.rows
         found, _ = _filter_block(fitted, choice, block, panel.aligned(rows, block.shape))
         _scatter(result, found, panel.offsets[rows] + first[rows], 0 * rows, span[rows])
@@ -182,9 +172,7 @@ def _blank_states(fitted: Fitted, count: int, unknown: bool) -> State:
 
 def _store(into: State, rows: np.ndarray, state: State) -> None:
     for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(state), strict=True):
-        corner = tuple(
-            slice(min(a, b)) for a, b in zip(whole.shape[1:], part.shape[1:], strict=True)
-        )
+        corner = [slice(min(pair)) for pair in zip(whole.shape[1:], part.shape[1:], strict=True)]
         whole[(rows, *corner)] = part[(slice(None), *corner)]
 
 
@@ -200,11 +188,11 @@ def end_states(fitted: Fitted, panel: Panel, workers: Workers) -> States:
     _, span, gaps, _ = panel.survey
     state = _blank_states(fitted, len(panel), bool(gaps.any()))
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
         _store(state, block.rows, state_of(fitted, panel, choice, block))
 
     fitted.visit(span, gaps, work, workers)
-    return States(state, pending(panel))
+    return States(state=state, pending=pending(panel))
 
 
 def advance(
@@ -216,7 +204,7 @@ def advance(
     seen = new.survey.span > 0
     steps = np.where(seen, states.pending + new.lengths, 0)
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
         rows, start = block.rows, load(states, choice.objective.model, block)
         window = new.window(rows, -states.pending[rows], steps[rows], block.shape)
         found, end = _filter_block(fitted, choice, block, window, start)

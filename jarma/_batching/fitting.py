@@ -11,22 +11,13 @@ import numpy as np
 from jarma._backend.arrays import host
 from jarma._backend.kernels import Kernel
 from jarma._batching.routes import route
-from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, run
+from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, plan, run
 from jarma._batching.tiling import tiling
 from jarma._core.panel import Panel
-from jarma._estimation import impulses
+from jarma._estimation import impulses, solve
 from jarma._estimation.direct import Direct, direct_block
 from jarma._estimation.solution import Solution
-from jarma._estimation.solve import (
-    Descent,
-    Limits,
-    Recipe,
-    Score,
-    finish_block,
-    score_block,
-    search_block,
-    set_up_block,
-)
+from jarma._estimation.solve import Descent, Limits, Recipe, Score
 from jarma._objectives import device_block, general
 from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
@@ -35,7 +26,7 @@ from jarma._objectives.shortcut import left_in_doubt, shortcut
 from jarma._starts.candidates import CandidateTable
 from jarma._starts.proposals import table_for
 
-Solver = Callable[[Block, jax.Device], Any]
+Solver = Callable[[Block, jax.Device], Solution | Score]
 Stages = Callable[[Problem, Limits, jax.Device], Solution | Score]
 
 _VALUES_AT_ONCE = 1 << 18
@@ -46,8 +37,8 @@ def _collect(count: int, work: Sequence[tuple[Block, Solver]], workers: Workers)
     collected: dict[str, Any] = {}
     solvers = {id(block): solver for block, solver in work}
 
-    def solve(block: Block, device: jax.Device) -> None:
-        raw = solvers[id(block)](block, device)
+    def store(block: Block, device: jax.Device) -> None:
+        raw: Any = solvers[id(block)](block, device)
         found = [np.asarray(x)[: len(block.rows)] for x in raw]
         if not collected:
             blank = raw._make(np.empty((count, *x.shape[1:]), x.dtype) for x in found)
@@ -55,7 +46,7 @@ def _collect(count: int, work: Sequence[tuple[Block, Solver]], workers: Workers)
         for whole, part in zip(collected["result"], found, strict=True):
             whole[block.rows] = part
 
-    run([block for block, _ in work], solve, workers, "Fitting")
+    run([block for block, _ in work], store, workers, "Fitting")
     return collected["result"]
 
 
@@ -135,14 +126,9 @@ class Task(NamedTuple):
             stages: Stages
             if kernels := self.kernels or route(recipe, searches, spans[members]):
                 stages = partial(self._on_host, recipe, kernels, exact)
-                parts = cut(
-                    members,
-                    device_block.most_series(objective, kernels, spans[members[0]]),
-                    workers.cores,
-                )
-                blocks = [
-                    Block(part, (0, time), objective.gaps).cut_to_size(spans) for part in parts
-                ]
+                most = device_block.most_series(objective, kernels, spans[members[0]])
+                parts = cut(members, most, workers.cores)
+                blocks = [Block(x, (0, time), objective.gaps).cut_to_size(spans) for x in parts]
             else:
                 if unsure is not None and recipe.optimizer is None:
                     objective = shortcut(objective, time)
@@ -152,19 +138,17 @@ class Task(NamedTuple):
                 stages = partial(self._tuned, recipe, sizes.exact_lanes)
                 parts = cut(members, sizes.series, workers.threads)
                 blocks = [Block(part, (sizes.series, time), objective.gaps) for part in parts]
-            solve = partial(self._solve, stages, objective.impulses, offsets)
-            yield from ((block, solve) for block in blocks)
+            solver = partial(self._solve, stages, objective.impulses, offsets)
+            yield from ((block, solver) for block in blocks)
 
     def _solve(
         self, stages: Stages, count: int, offsets: np.ndarray, block: Block, device: jax.Device
     ) -> Solution | Score:
         """One block, whose gaps `count` impulses stand for."""
-        rows, model, final = (
-            block.rows,
-            self.recipe.objective.model,
-            self.recipe.optimizer is not None,
-        )
-        limits = Limits(np.int64(len(rows)), np.int64(self.max_iter), np.bool_(final))
+        rows, model = block.rows, self.recipe.objective.model
+        # NumPy's scalars have the shape and type by which a kernel knows its arguments.
+        series, max_iter = np.int64(len(rows)), np.int64(self.max_iter)
+        limits = Limits._make([series, max_iter, np.bool_(self.recipe.optimizer is not None)])
         problem = _problem(self.panel, block, self.held[rows], self.start[rows])
         if not count:
             return stages(problem, limits, device)
@@ -187,29 +171,29 @@ class Task(NamedTuple):
         with host(device):
             if exact:  # It takes longest to compile, so it is requested first.
                 general.request(general.class_of(objective, narrow))
-            setup = set_up_block(recipe, problem, self.table, limits)
+            setup = solve.set_up_block(recipe, problem, self.table, limits)
             checked = device_block.to_device(objective, kernels, setup.checked)
-            found = search_block(recipe, setup._replace(checked=checked), limits)
+            found = solve.search_block(recipe, setup._replace(checked=checked), limits)
             if not exact:
-                return score_block(objective, checked, found, limits)
+                return solve.score_block(objective, checked, found, limits)
             if kernels.wide:
                 checked = device_block.to_device(objective, narrow, setup.checked)
-            return finish_block(objective, 1, checked, found, limits)
+            return solve.finish_block(objective, 1, checked, found, limits)
 
     def _tuned(
         self, recipe: Recipe, exact_lanes: int, problem: Problem, limits: Limits, device: jax.Device
     ) -> Solution:
         """The three stages as kernels of their own, which compile side by side."""
         objective = recipe.objective
-        set_up = Kernel(set_up_block, recipe).request(device, problem, self.table, limits)
+        set_up = Kernel(solve.set_up_block, recipe).request(device, problem, self.table, limits)
 
         # The last stage takes longest to compile, so it is requested before the second.
         each = np.empty(len(problem.y))
         like = Descent._make([np.empty((objective.size, len(each))), each, each])
-        last = Kernel(finish_block, objective, exact_lanes, hot=objective.runs_filter)
+        last = Kernel(solve.finish_block, objective, exact_lanes, hot=objective.runs_filter)
         finish = last.request(device, set_up.outputs.checked, like, limits)
         hot = objective.runs_filter and recipe.optimizer is None
-        search = Kernel(search_block, recipe, hot=hot).request(device, set_up.outputs, limits)
+        search = Kernel(solve.search_block, recipe, hot=hot).request(device, set_up.outputs, limits)
 
         # XLA admits few launches at a time, and one that waits for its inputs counts among them.
         setup = jax.block_until_ready(set_up(problem, self.table, limits))
@@ -219,19 +203,15 @@ class Task(NamedTuple):
 def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:
     """Apply a preliminary estimator."""
     model, spans = direct.model, panel.survey.span
+    objective = Objective(model, direct.method)
 
-    def solve(block: Block, device: jax.Device) -> Solution:
-        problem = _problem(
-            panel, block, np.zeros((0, model.n_params)), np.zeros((0, 0, model.n_arma))
-        )
+    def size(time: int, _gaps: bool) -> int:
+        return 1 if len(panel) == 1 else tiling(objective, time, workers.platform).series
+
+    def solver(block: Block, device: jax.Device) -> Solution:
+        held, start = np.zeros((0, model.n_params)), np.zeros((0, 0, model.n_arma))
+        problem = _problem(panel, block, held, start)
         return Kernel(direct_block, direct)(device, problem, np.int64(len(block.rows)))
 
-    work = []
-    for members, time, _ in buckets(np.arange(len(panel)), spans, spans < 0):
-        size = tiling(Objective(model, direct.method), time, workers.platform).series
-        size = 1 if len(panel) == 1 else size
-        work += [
-            (Block(part, (size, time), False), solve)
-            for part in cut(members, size, workers.threads)
-        ]
-    return _collect(len(panel), work, workers)
+    blocks = plan(np.arange(len(panel)), spans, spans < 0, size, workers.threads)
+    return _collect(len(panel), [(block, solver) for block in blocks], workers)

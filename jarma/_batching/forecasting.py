@@ -1,38 +1,33 @@
 """Forecasts and alternative covariances for a panel."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from jarma._backend.arrays import vmap
 from jarma._backend.kernels import Kernel
-from jarma._batching.filtering import (
-    FilterChoice,
-    Fitted,
-    States,
-    filter_one,
-    load,
-    pending,
-    state_of,
-    unpack,
-)
+from jarma._batching import filtering
+from jarma._batching.filtering import FilterChoice, Fitted, States
 from jarma._batching.schedule import Block, Workers, capacity, padded
 from jarma._core.panel import Panel
 from jarma._estimation.covariance import other_covariance
-from jarma._likelihood.predict import look_ahead, respond
+from jarma._likelihood.predict import Prediction, Response, look_ahead, respond
 from jarma._likelihood.state import State
+
+Ahead = TypeVar("Ahead", Prediction, Response)
 
 _SHORTEST_HORIZON = 32
 
 
-def _delta_tile(choice: FilterChoice, reach: int, *tile: Any) -> Any:
+def _delta_tile(choice: FilterChoice, reach: int, *tile: Array) -> Array:
     model = choice.objective.model
 
-    def one(vector: Any, cov: Any, y: Any, exog: Any, future: Any, skip: Any) -> Any:
-        def mean(vector: Any) -> Any:
-            _, state = filter_one(choice, vector, y, exog, None)
+    def one(vector: Array, cov: Array, y: Array, exog: Array, future: Array, skip: Array) -> Array:
+        def mean(vector: Array) -> Array:
+            _, state = filtering.filter_one(choice, vector, y, exog, None)
             return respond(model.unpack(vector), model, state, future, skip, reach).mean
 
         slope = jax.jacfwd(mean)(vector)[:, : model.n_params - 1]
@@ -54,35 +49,34 @@ def _horizon_tile(
 
 
 def _from_states(
-    function: Callable[..., Any],
-    collect: Callable[[np.ndarray, np.ndarray, State, Any], None],
+    function: Callable[..., Ahead],
+    collect: Callable[[np.ndarray, np.ndarray, State, Ahead], None],
     fitted: Fitted,
     source: Panel | States,
     future: np.ndarray,
     workers: Workers,
 ) -> None:
     """Apply `function` to the states, which are filtered block by block unless they are stored."""
-    skip = source.pending if isinstance(source, States) else pending(source)
+    skip = source.pending if isinstance(source, States) else filtering.pending(source)
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
         model = choice.objective.model
         if isinstance(source, States):
-            state = load(source, model, block)
+            state = filtering.load(source, model, block)
         else:
-            state = state_of(fitted, source, choice, block)
+            state = filtering.state_of(fitted, source, choice, block)
         rows, reach = block.rows, future.shape[1] + skip[block.rows].max()
 
-        def ahead(vector: Any, *rest: Any) -> Any:
-            return function(unpack(model, vector), model, *rest, reach)
+        def ahead(vector: Array, *rest: State | Array) -> Ahead:
+            return function(filtering.unpack(model, vector), model, *rest, reach)
 
-        collect(
-            rows,
-            skip[rows],
-            state,
-            vmap(ahead)(fitted.tile(block), state, future[rows], skip[rows]),
-        )
+        output = vmap(ahead)(fitted.tile(block), state, future[rows], skip[rows])
+        collect(rows, skip[rows], state, output)
 
-    spans, gaps = (0 * skip, skip >= 0) if isinstance(source, States) else source.survey[1:3]
+    if isinstance(source, States):
+        spans, gaps = 0 * skip, skip >= 0
+    else:
+        spans, gaps = source.survey.span, source.survey.gaps
     fitted.visit(spans, gaps, work, workers, reach=future.shape[1] + skip.max())
 
 
@@ -92,7 +86,7 @@ def predict(
     """Means and standard errors, as (2, series, horizon). `future` is (series, horizon, k)."""
     result = np.full((2, *future.shape[:2]), np.nan)
 
-    def collect(rows: np.ndarray, _skips: np.ndarray, _state: State, output: Any) -> None:
+    def collect(rows: np.ndarray, _skips: np.ndarray, _state: State, output: Prediction) -> None:
         result[:, rows] = output
 
     _from_states(look_ahead, collect, fitted, source, future, workers)
@@ -109,7 +103,7 @@ def responses(
     """
     result, horizon = {}, future.shape[1]
 
-    def collect(rows: np.ndarray, skips: np.ndarray, state: State, output: Any) -> None:
+    def collect(rows: np.ndarray, skips: np.ndarray, state: State, output: Response) -> None:
         spread, axes = np.linalg.eigh(np.nan_to_num(state.cov))
         loadings = output.loading @ (axes * np.sqrt(np.maximum(spread, 0))[:, None])
         for row, skip, psi, loading in zip(rows.tolist(), skips, output.psi, loadings, strict=True):
@@ -123,23 +117,21 @@ def parameter_variance(
     fitted: Fitted, cov: np.ndarray, panel: Panel, future: np.ndarray, workers: Workers
 ) -> np.ndarray:
     """What the error in the estimates adds to each forecast's variance, by the delta method."""
-    result, skip = np.full(future.shape[:2], np.nan), pending(panel)
+    result, skip = np.full(future.shape[:2], np.nan), filtering.pending(panel)
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
         rows, (reach, exog, skips) = block.rows, _horizon_tile(future, skip, block)
-        tile = (
-            fitted.tile(block),
-            padded(cov[rows], block.shape[0]),
-            *panel.aligned(rows, block.shape),
-        )
-        variance = Kernel(_delta_tile, choice, reach)(device, *tile, exog, skips)
+        known = fitted.tile(block), padded(cov[rows], block.shape[0])
+        tile = (*known, *panel.aligned(rows, block.shape), exog, skips)
+        variance = Kernel(_delta_tile, choice, reach)(device, *tile)
         result[rows] = np.asarray(variance)[: len(rows), : future.shape[1]]
 
-    fitted.visit(*panel.survey[1:3], work, workers, reach=future.shape[1], on_host=False)
+    survey = panel.survey
+    fitted.visit(survey.span, survey.gaps, work, workers, reach=future.shape[1], on_host=False)
     return result
 
 
-def _covariance_tile(choice: FilterChoice, kind: str, *tile: Any) -> Any:
+def _covariance_tile(choice: FilterChoice, kind: str, *tile: Array) -> Array:
     return jax.vmap(lambda *row: other_covariance(choice.objective, kind, *row))(*tile)
 
 
@@ -154,15 +146,12 @@ def covariances(
     """Another kind of covariance of the estimates."""
     result = np.full_like(hessian_cov, np.nan)
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
-        rows = block.rows
-        known = (
-            padded(x[rows], block.shape[0]) for x in (fitted.parameters, hessian_cov, estimated)
-        )
-        cov = Kernel(_covariance_tile, choice, kind)(
-            device, *panel.aligned(rows, block.shape), *known
-        )
+    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
+        rows, size = block.rows, block.shape[0]
+        known = (padded(x[rows], size) for x in (fitted.parameters, hessian_cov, estimated))
+        tile = (*panel.aligned(rows, block.shape), *known)
+        cov = Kernel(_covariance_tile, choice, kind)(device, *tile)
         result[rows] = np.asarray(cov)[: len(rows)]
 
-    fitted.visit(*panel.survey[1:3], work, workers, on_host=False)
+    fitted.visit(panel.survey.span, panel.survey.gaps, work, workers, on_host=False)
     return result

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jarma._backend.arrays import as_rows
-from jarma._backend.rowwise import BlockSpec, Program, Pushforward, rowwise, to_rows, varied
+from jarma._backend.rowwise import BlockSpec, Program, Pushforward, rowwise, to_rows
 from jarma._backend.tracing import standard_rules
 from jarma._batching.tiling import Tiling, mapped_tiling
 from jarma._estimation import implicit
 from jarma._estimation.implicit import Location, Maximum, Spread
 from jarma._estimation.inputs import Inputs, as_problem, with_captured, with_penalty
-from jarma._estimation.solution import Solution
+from jarma._estimation.solution import Solution, standard_errors
 from jarma._estimation.solve import Limits, Recipe, polish, search_block, set_up_block
-from jarma._estimation.traced import Estimate, as_estimate, standard_errors
+from jarma._estimation.traced import Estimate, as_estimate
 from jarma._objectives.objective import Objective
 from jarma._optimiser.newton import Exact, Search, begin
 from jarma._starts.proposals import table_for
@@ -48,9 +48,8 @@ class _Maximise(Program):
             sizes = Tiling(series=1, secant_lanes=1, exact_lanes=1)
         objective = with_penalty(self.recipe.objective, inputs)
         recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
-        limits = Limits(
-            count=block.size, max_iter=inputs.max_iter[0], final=recipe.optimizer is not None
-        )
+        final = recipe.optimizer is not None
+        limits = Limits(series=block.size, max_iter=inputs.max_iter[0], final=final)
         problem = as_problem(objective, inputs, block.size)
         setup = set_up_block(recipe, problem, table_for(objective.model, recipe.starts), limits)
         setup = setup._replace(checked=with_captured(setup.checked, inputs))
@@ -78,24 +77,19 @@ class _Maximise(Program):
             inverse=plan.inverse,
             jacobian=best.details.jacobian,
         )
-        spread = curvature.tangents(
-            (maximum, best.x, inputs), present, (at_rest, location.x, moves), depth
-        )
+        point, move = (maximum, best.x, inputs), (at_rest, location.x, moves)
+        spread = curvature.tangents(point, present, move, depth)
 
         # Higher derivatives need the tangents of all that the first ones read.
         best, plan = still.search.best, still.search.plan
         assert best.details is not None
         details = best.details._replace(hessian=spread.hessian, jacobian=spread.jacobian)
-        return _Solved(
-            solution=still.solution._replace(
-                parameters=location.parameters, cov=spread.cov, loglik=location.loglik
-            ),
-            stderr=spread.stderr,
-            search=still.search._replace(
-                best=best._replace(x=location.x, details=details),
-                plan=plan._replace(inverse=spread.inverse),
-            ),
+        best = best._replace(x=location.x, details=details)
+        search = still.search._replace(best=best, plan=plan._replace(inverse=spread.inverse))
+        solution = still.solution._replace(
+            parameters=location.parameters, cov=spread.cov, loglik=location.loglik
         )
+        return _Solved(solution=solution, stderr=spread.stderr, search=search)
 
 
 @dataclass(frozen=True)
@@ -122,17 +116,13 @@ class _Implicit(Pushforward):
 
     of: _Curvature
 
-    def push(self, block: BlockSpec, point: tuple[Maximum, Inputs], moves: Inputs) -> Location:
-        inputs_at, start = varied(lambda x: x, point[1], moves, block.size)
-        maximum = to_rows(point[0], block.size)
-        return implicit.move_location(self.of.objective, maximum, inputs_at, start, moves)
+    def push(self, block: BlockSpec, point: PyTree, moves: Inputs) -> Location:
+        maximum, inputs = to_rows(point[0], block.size), point[1]
+        return implicit.move_location(self.of.objective, maximum, inputs, moves)
 
-    def pull(
-        self, block: BlockSpec, point: tuple[Maximum, Inputs], like: PyTree, weights: Location
-    ) -> Inputs:
-        inputs_at, start = varied(lambda x: x, point[1], like, block.size)
-        maximum = to_rows(point[0], block.size)
-        return implicit.weigh_inputs(self.of.objective, maximum, inputs_at, start, weights)
+    def pull(self, block: BlockSpec, point: PyTree, like: Inputs, weights: Location) -> Inputs:
+        maximum, inputs = to_rows(point[0], block.size), point[1]
+        return implicit.weigh_inputs(self.of.objective, maximum, inputs, like, weights)
 
 
 def _blank(objective: Objective) -> _Solved:

@@ -19,11 +19,8 @@ _TUNED_SECONDS = 6.0
 def _seconds(recipe: Recipe, searches: int, spans: np.ndarray, wide: bool) -> float:
     """Roughly how long general kernels take."""
     objective, size = recipe.objective, recipe.objective.size
-    total = 0.0
-    for general, lanes in (
-        (General(wide), _EVALUATIONS * searches * size),
-        (General(), 2 * size**2),
-    ):
+    total, gradients = 0.0, _EVALUATIONS * searches * size
+    for general, lanes in ((General(wide=wide), gradients), (General(), 2 * size**2)):
         kind = class_of(objective, general)
         # What precedes the first step costs as much as this many, and a barrier costs more.
         steps = (spans + (32 if objective.pinned else 4) * kind.objective.lags).sum()

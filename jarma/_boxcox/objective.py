@@ -1,11 +1,11 @@
 """The objective that estimates the power of a Box-Cox transformation."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jarma._backend.arrays import Count
 from jarma._boxcox.transform import transform
 from jarma._likelihood.series import difference, observed
 from jarma._objectives.objective import Data, Evaluation, Objective
@@ -35,7 +35,7 @@ class PowerObjective(Objective):
         extra = (jnp.where(seen, log_y - log_g, 0), log_g, seen)
         return data._replace(free=jnp.append(data.free, True), extra=extra), residual
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> Evaluation:
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Count) -> Evaluation:
         model, (log_ratio, log_g, seen) = self.model, data.extra
         power = LIMIT * jnp.sin(x[-1])
         z = transform(log_ratio, power)

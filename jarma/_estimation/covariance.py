@@ -72,7 +72,8 @@ def other_covariance(
         return run(model.unpack(vector), model, y, exog, objective.gaps)[0]
 
     def terms(vector: Array) -> Array:
-        return log_terms(*innovations(vector)[:2], objective.noise, vector[-1])
+        found = innovations(vector)
+        return log_terms(found.values, found.variances, objective.noise, vector[-1])
 
     if kind == "asymptotic":
         linear = slice(model.n_arma, -1)

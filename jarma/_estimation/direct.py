@@ -68,41 +68,29 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
     # The slopes are zero already, but only this regression gives them their derivatives.
     slopes, _, inverse = regress(columns.T @ columns)
     x = columns[:, -1] - columns[:, :-1] @ slopes
-    preliminary = ESTIMATORS[direct.method](model, x, n, direct.tuning)
-    params = model.arma(preliminary.arma).replace(sigma2=preliminary.sigma2)
+    arma, sigma2, spread, exists = ESTIMATORS[direct.method](model, x, n, direct.tuning)
+    params = model.arma(arma).replace(sigma2=sigma2)
 
     filter_ = schur_filter(params, model, data.series._replace(columns=x[:, None]))
     products, log_det = sums(filter_, len(x))
-    constant = n * (jnp.log(2 * np.pi * preliminary.sigma2) + 2 * jnp.log(units.scale))
+    constant = n * (jnp.log(2 * np.pi * sigma2) + 2 * jnp.log(units.scale))
     causal = is_stationary(params)
-    loglik = jnp.where(
-        causal, -(constant + log_det + products[0, 0] / preliminary.sigma2) / 2, -np.inf
-    )
+    loglik = jnp.where(causal, -(constant + log_det + products[0, 0] / sigma2) / 2, -np.inf)
 
+    invertible = is_stable(-params.ma, 1 + 1e-7) & is_stable(-params.sma, 1 + 1e-7)
     outcomes = {
         Status.TOO_SHORT: n <= (direct.tuning or 0),
-        Status.NO_SOLUTION: ~(
-            preliminary.exists & jnp.isfinite(preliminary.arma).all() & (preliminary.sigma2 > 0)
-        ),
-        Status.NON_CAUSAL: ~(
-            causal & is_stable(-params.ma, 1 + 1e-7) & is_stable(-params.sma, 1 + 1e-7)
-        ),
+        Status.NO_SOLUTION: ~(exists & jnp.isfinite(arma).all() & (sigma2 > 0)),
+        Status.NON_CAUSAL: ~(causal & invertible),
     }
     status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
 
-    parameters = jnp.concatenate(
-        [preliminary.arma, units.linear(slopes), preliminary.sigma2[None] * units.scale**2]
-    )
+    parameters = jnp.concatenate([arma, units.linear(slopes), sigma2[None] * units.scale**2])
     outer = np.r_[: model.n_arma, model.n_params - 1]
     scales = jnp.ones(len(outer)).at[-1].set(units.scale**2)
-    cov = (
-        jnp.zeros((model.n_params,) * 2)
-        .at[np.ix_(outer, outer)]
-        .set(preliminary.cov * jnp.outer(scales, scales) / n)
-    )
-    cov = cov.at[model.n_arma : -1, model.n_arma : -1].set(
-        _least_squares_cov(params, model, data, inverse)
-    )
+    outer_cov, linear = spread * jnp.outer(scales, scales) / n, slice(model.n_arma, -1)
+    cov = jnp.zeros((model.n_params,) * 2).at[np.ix_(outer, outer)].set(outer_cov)
+    cov = cov.at[linear, linear].set(_least_squares_cov(params, model, data, inverse))
     return finish(objective, data, parameters, jnp.where(causal, cov, np.nan), loglik, status, 0)
 
 

@@ -32,9 +32,8 @@ def impulses_for(objective: Objective, lags: int, missing: np.ndarray) -> np.nda
         return np.zeros_like(missing)
     count = _COUNTS[np.minimum(np.searchsorted(_COUNTS, missing), len(_COUNTS) - 1)]
     columns, size = count + model.n_linear + 1, max(min(lags, model.ar_lags) + model.lost, lags)
-    cheaper = _ADVANTAGE * (lags * (columns + 2) + columns**2) < size * (
-        3 * size + model.n_linear + 1
-    )
+    schur, kalman = lags * (columns + 2) + columns**2, size * (3 * size + model.n_linear + 1)
+    cheaper = _ADVANTAGE * schur < kalman
     return count * (cheaper & (missing <= count) & (columns <= LIMITS["regressors"]))
 
 
@@ -53,7 +52,7 @@ def _gaps(y: np.ndarray, exog: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def filled(problem: Problem, model: Model, count: int) -> Problem:
     """The problem for `with_impulses`."""
-    y, exog, held = (np.asarray(x) for x in problem[:3])
+    y, exog, held = (np.asarray(x) for x in (problem.y, problem.exog, problem.held))
     _, gaps = _gaps(y, exog)
     impulses = gaps[..., None] & (np.cumsum(gaps, 1)[..., None] == np.arange(1, count + 1))
     trend = np.broadcast_to(model.trend(y.shape[1])[:, None], (*y.shape, int(model.constant)))
@@ -88,16 +87,13 @@ def log_start_jacobian(y: np.ndarray, exog: np.ndarray, model: Model) -> np.ndar
     used = np.flatnonzero(weights)
     for t in range(lost, time):
         effects[t] = weights[used] @ effects[t - lost + used]
-    unknown = np.pad(
-        ~seen[rows, :lost], ((0, 0), (0, max(lost - seen.shape[1], 0))), constant_values=True
-    )
+    beyond = max(lost - seen.shape[1], 0)
+    unknown = np.pad(~seen[rows, :lost], ((0, 0), (0, beyond)), constant_values=True)
     left = unknown.sum(1)
     columns = np.argsort(~unknown, 1, kind="stable")[:, : left.max()]
     exposed = seen[rows, :, None] & (np.arange(left.max()) < left[:, None, None])
-    pending, each = (
-        effects[: seen.shape[1]].T[columns].swapaxes(1, 2) * exposed,
-        np.arange(len(rows)),
-    )
+    pending = effects[: seen.shape[1]].T[columns].swapaxes(1, 2) * exposed
+    each = np.arange(len(rows))
     for number in range(left.max()):  # Gaussian elimination, on the earliest row that is not null.
         informs = np.abs(pending).max(2) > _INDEPENDENT
         row = pending[each, informs.argmax(1)]

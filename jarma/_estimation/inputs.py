@@ -1,14 +1,16 @@
 """What a JAX estimator is given, and how a block of it becomes data for an objective."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jarma._backend.arrays import Count
+from jarma._backend.rowwise import to_rows
 from jarma._likelihood.series import align
 from jarma._objectives.objective import Data, Evaluation, Objective
 from jarma._objectives.penalty import Penalty
@@ -35,7 +37,7 @@ class _Penalised(Objective):
     opened: Penalty
     shared: PyTree = field(compare=False)
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> Evaluation:
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Count) -> Evaluation:
         value, estimate = super().__call__(x, data, steps)
 
         def penalty(parameters: Array, own: PyTree) -> Array:
@@ -52,9 +54,9 @@ def with_penalty(objective: Objective, inputs: Inputs) -> Objective:
         return objective
     assert isinstance(objective.penalty, Penalty)
     shared = tuple(x[0] if len(x) == 1 else None for x in inputs.captured)
-    rest = {entry.name: getattr(objective, entry.name) for entry in fields(objective)}
-    rest["penalty"] = lambda _: 0.0  # With any penalty, no parameter is concentrated out.
-    return _Penalised(**rest, opened=objective.penalty, shared=shared)
+    # With any penalty, no parameter is concentrated out.
+    full = replace(objective, penalty=lambda _: 0.0)
+    return full.recast(_Penalised, opened=objective.penalty, shared=shared)
 
 
 def with_captured(checked: CheckedData, inputs: Inputs) -> CheckedData:
@@ -65,14 +67,11 @@ def with_captured(checked: CheckedData, inputs: Inputs) -> CheckedData:
 
 def as_problem(objective: Objective, inputs: Inputs, size: int) -> Problem:
     """`size` aligned series."""
-    y, exog, start = (
-        jnp.broadcast_to(x, (size, *x.shape[1:])) for x in (inputs.y, inputs.exog, inputs.start)
-    )
+    y, exog, start = to_rows((inputs.y, inputs.exog, inputs.start), size)
     y, exog, _ = jax.vmap(align)(y, exog)
-    held = [
-        jnp.broadcast_to(inputs.fixed.get(at, np.nan), size) for at in range(objective.n_params)
-    ]
-    return Problem(y=y, exog=exog, held=jnp.stack(held, 1), start=start)
+    values = (inputs.fixed.get(at, np.nan) for at in range(objective.n_params))
+    held = jnp.stack([jnp.broadcast_to(value, size) for value in values], 1)
+    return Problem(y=y, exog=exog, held=held, start=start)
 
 
 def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, CheckedData]:

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
+from jarma._backend.arrays import AnyArray
 from jarma._core.model import Model
 from jarma._estimation.solve import Recipe
 from jarma._likelihood.noise import NOISES
@@ -16,7 +18,7 @@ ITERATIVE = ("ml", "css", "uls")
 MAX_ITER = 200
 
 
-def one_of(value: Any, choices: Sequence[str], name: str) -> str:
+def one_of(value: object, choices: Sequence[str], name: str) -> str:
     """`value`, or an error that lists the choices."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -59,7 +61,7 @@ def make_objective(
     noise: str,
     presample: str,
     held: Sequence[int] = (),
-    penalty: Callable[[Params], Any] | None = None,
+    penalty: Callable[[Params], ArrayLike] | None = None,
 ) -> Objective:
     """The objective for gap-free series. Other noise than normal has a conditional likelihood."""
     one_of(noise, NOISES, "noise")
@@ -70,12 +72,12 @@ def make_objective(
         method = "css"
     if presample != "condition" and method != "css":
         raise ValueError("presample applies to conditional likelihoods only: pass method='css'.")
-    if penalty is not None and not callable(penalty):
-        raise TypeError("penalty must be a function from Params to a number.")
     where = model.slices()
     fields = (*ARMA_FIELDS, "sigma2")
     pinned = tuple(k for k in fields if any(where[k].start <= at < where[k].stop for at in held))
-    return Objective(model, method, False, noise, presample, pinned, penalty)
+    return Objective(
+        model, method, noise=noise, presample=presample, pinned=pinned, penalty=penalty
+    )
 
 
 def make_recipe(objective: Objective, starts: int | None, given: int, optimizer: Any) -> Recipe:
@@ -89,17 +91,17 @@ def make_recipe(objective: Objective, starts: int | None, given: int, optimizer:
     else:
         count = max(starts - given, 0)
     prune = starts is None and not is_rugged(objective.model)
-    return Recipe(objective, count, prune=prune, optimizer=optimizer)
+    return Recipe(objective, starts=count, prune=prune, optimizer=optimizer)
 
 
-def iteration_limit(max_iter: int | None, optimizer: Any) -> int:
+def iteration_limit(max_iter: int | None, optimizer: object) -> int:
     """First-order optimisers take many more steps than Newton's method."""
     if max_iter is None:
         return MAX_ITER if optimizer is None else 5000
     return whole_number(max_iter, "max_iter")
 
 
-def start_coefficients(start: Params, model: Model) -> list[Any]:
+def start_coefficients(start: Params, model: Model) -> list[AnyArray]:
     """The ARMA fields of a user's start, checked against the model."""
     if not isinstance(start, Params):
         raise TypeError(f"start must be a jarma.Params, not {type(start).__name__}.")

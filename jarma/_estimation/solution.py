@@ -1,11 +1,11 @@
 """What a finished search means: its status, estimates and covariance."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jarma._backend.arrays import pad_axes, row_index, stop_gradient, xp
+from jarma._backend.arrays import Count, pad_axes, row_index, stop_gradient, xp
 from jarma._core.status import Status, first_that_holds, has_estimate
 from jarma._likelihood.noise import DF_RANGE
 from jarma._objectives.coordinates import Chart
@@ -32,6 +32,13 @@ class Solution(NamedTuple):
     """Linear terms left out because their column is zero or collinear."""
 
 
+def standard_errors(solution: Solution) -> Float[Array, "*series parameter"]:
+    """Zero for a parameter that is held, and NaN for one that was dropped."""
+    variance = xp.diagonal(solution.cov, axis1=-2, axis2=-1)
+    stderr = xp.where(variance == 0, 0, xp.sqrt(xp.where(variance == 0, 1, variance)))
+    return xp.where(solution.dropped, np.nan, stderr)
+
+
 def _near_circle(objective: Objective, parameters: Array, nobs: Array) -> dict[str, Array]:
     """For each factor, whether a root is nearer the unit circle than the data can resolve."""
     arma, radius = objective.model.arma(parameters), 1 - 0.05 / xp.maximum(nobs, 50)
@@ -48,7 +55,7 @@ def _crowded(objective: Objective, parameters: Array) -> Array | bool:
 
 
 def conclude(
-    objective: Objective, search: Search, data: Data, fault: Array, max_iter: Any
+    objective: Objective, search: Search, data: Data, fault: Array, max_iter: Count
 ) -> Solution:
     """Read off the solution of one series, or of one in each lane."""
     best, plan, nobs = search.best, search.plan, data.nobs
@@ -86,9 +93,8 @@ def conclude(
     parameters = parameters + (last_step[:, None] * jacobian).sum(0)
     spread = (plan.inverse[:, :, None] * jacobian).sum(1)
     margin = (objective.model.n_arma, 0)
-    cov = (jacobian[:, :, None] * spread[:, None]).sum(0) / nobs + pad_axes(
-        inner_cov, margin, margin
-    )
+    cov = (jacobian[:, :, None] * spread[:, None]).sum(0) / nobs
+    cov = cov + pad_axes(inner_cov, margin, margin)
     cov = xp.where(flat | at_limit | at_limit[:, None], np.nan, (cov + cov.swapaxes(0, 1)) / 2)
     iterations = xp.maximum(search.evaluations - 1, 0)
     return finish(objective, data, parameters, cov, loglik, status, iterations)
@@ -101,7 +107,7 @@ def finish(
     cov: Array,
     loglik: Array,
     status: Array,
-    iterations: Any,
+    iterations: Count,
 ) -> Solution:
     """Blank out whatever `status` says is not there."""
     model, held = objective.model, ~xp.isnan(data.held)

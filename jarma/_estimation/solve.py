@@ -46,7 +46,7 @@ class Recipe:
 class Limits(NamedTuple):
     """What may change from call to call without a new compilation."""
 
-    count: Count
+    series: Count
     """How many of a block's series are real."""
     max_iter: Count
     final: ArrayLike
@@ -86,7 +86,7 @@ def set_up_block(
     recipe: Recipe, block: Problem, table: CandidateTable | None, limits: Limits
 ) -> Setup:
     """The first stage."""
-    return map_rows(lambda row: set_up(recipe, row, table), block, limits.count)
+    return map_rows(lambda row: set_up(recipe, row, table), block, limits.series)
 
 
 class Descent(NamedTuple):
@@ -107,7 +107,7 @@ def _active(checked: CheckedData, count: Count) -> tuple[Array, Array]:
 def search_block(recipe: Recipe, setup: Setup, limits: Limits) -> Descent:
     """The second stage: descend from every start on gradients alone."""
     objective, data = recipe.objective, setup.checked.data
-    active, steps = _active(setup.checked, limits.count)
+    active, steps = _active(setup.checked, limits.series)
     series, each, size = setup.x.shape
     if not size:
         x, tile = xp.zeros((0, series)), to_lanes(data, xp.arange(series))
@@ -138,7 +138,7 @@ def polish(
     tolerance = xp.where(limits.final, anything, TOLERANCE)
     running = partial(is_running, tolerance=tolerance, evaluations=limits.max_iter + 1)
     search = begin(objective, Exact, found.x, found.spent)
-    active, steps = _active(checked, limits.count)
+    active, steps = _active(checked, limits.series)
     effort = found.spent  # A long search on gradients is on a ridge, and will be long here too.
     advance = partial(iterate, objective, Exact, steps=steps)
     return run_queue(advance, running, search, active, checked.data, lanes, effort)

@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jarma._backend.tracing import require_x64
@@ -35,13 +33,6 @@ class Estimate(NamedTuple):
     def converged(self) -> Array:
         """True for a local maximum, also one on a boundary."""
         return is_converged(self.status)
-
-
-def standard_errors(solution: Solution) -> Float[Array, "*series parameter"]:
-    """Zero for a parameter that is held, and NaN for one that was dropped."""
-    variance = jnp.diagonal(solution.cov, axis1=-2, axis2=-1)
-    stderr = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
-    return jnp.where(solution.dropped, np.nan, stderr)
 
 
 def as_estimate(model: Model, solution: Solution, stderr: Float[Array, " parameter"]) -> Estimate:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jarma._core.model import Model
 from jarma.process.params import Params, checked_process, is_traced, whole_number
@@ -19,7 +19,7 @@ def as_float(x: Any) -> Array:
     return jnp.asarray(x if is_traced(x) else np.asarray(x, dtype=float), float)
 
 
-def one_series(y: Any) -> Array:
+def one_series(y: ArrayLike) -> Array:
     """`y` as a vector of floats."""
     values = as_float(y)
     if values.ndim != 1 or not values.size:
@@ -43,7 +43,7 @@ def regressors(exog: Any, steps: int, count: int | None = None, name: str = "exo
     return matrix
 
 
-def needs_gap_filter(y: Any, exog: Any, gaps: bool | None) -> bool:
+def needs_gap_filter(y: ArrayLike, exog: ArrayLike | None, gaps: bool | None) -> bool:
     """The caller's choice, or else whether the data that can be inspected have a gap."""
     if gaps is not None:
         return bool(gaps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jarma._backend.arrays import at, row_index, xp
-from jarma._core.model import Model
+from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step
 from jarma._likelihood.schur import predict
 from jarma._likelihood.series import Series
@@ -18,8 +18,8 @@ class ConditionalState(NamedTuple):
 
 
 def conditional_filter(
-    params: Params, model: Model, series: Series, start: ConditionalState | None = None
-) -> Filter:
+    params: Params, model: AnyModel, series: Series, start: ConditionalState | None = None
+) -> Filter[ConditionalState]:
     """Solve the ARMA equation for the noise, which is zero at steps that are not counted.
 
     Values before the start are taken at the mean. The AR part need not be stationary.
@@ -32,14 +32,13 @@ def conditional_filter(
         value, counted = at(series.columns, t), at(series.counted, t)
         noise = xp.where(counted, value - state.prediction[0], 0)
         moved = ConditionalState(predict(state.prediction, ar, value, ma, noise))
-        return moved, Step(noise, xp.ones(lanes), counted)
+        return moved, Step(innovation=noise, variance=xp.ones(lanes), counted=counted)
 
     blank = xp.zeros((model.state_size, *series.columns.shape[1:]))
-    return Filter(start or ConditionalState(blank), step, xp.ones(lanes, bool))
+    return Filter(start or ConditionalState(blank), step, accurate=xp.ones(lanes, bool))
 
 
 def skip_first(series: Series, count: int) -> Series:
     """Condition on the first `count` values of one series."""
-    return series._replace(
-        counted=series.counted & (row_index(len(series.counted), series.counted) >= count)
-    )
+    later = row_index(len(series.counted), series.counted) >= count
+    return series._replace(counted=series.counted & later)

@@ -4,12 +4,12 @@ The d + sD starting values have infinite variance. Which observations fix them, 
 gain, depends on the pattern of gaps alone, so it is worked out once for all parameters.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jarma._backend.arrays import host_device, pad_axes, xp
+from jarma._backend.arrays import Count, host_device, pad_axes, xp
 from jarma._backend.loops import scan
 from jarma._core.model import Model
 from jarma.process.polynomial import in_lanes, shift
@@ -61,7 +61,7 @@ def resolve(
         return seen, xp.zeros((len(seen), 0, *seen.shape[1:])), start
     passing = in_lanes(model.differencing[1:], seen[0])
 
-    def step(state: Diffuse, t: Array | int) -> Any:
+    def step(state: Diffuse, t: Count) -> tuple[Diffuse, tuple[Array, Array]]:
         present, live = seen[t], t < steps
         variance, cross = state.cov[0, 0], shift(state.cov[0])
         fixes = present & is_unknown(variance, state.cov)

@@ -30,6 +30,9 @@ class Expanded(NamedTuple):
         return 2 * self.state_size
 
 
+AnyModel = Model | Expanded
+
+
 def size_class(size: int, least: int) -> int:
     """`size` rounded up to a power of two, so that few kernels serve all sizes."""
     return max(1 << max(int(size) - 1, 0).bit_length(), least)

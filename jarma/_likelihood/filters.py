@@ -2,15 +2,18 @@
 
 from collections.abc import Callable
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jarma._backend.arrays import Count
 from jarma._backend.loops import repeat, scan
 from jarma._backend.quotient import quotient
+
+FilterState = TypeVar("FilterState")
 
 _RESCALE = 2.0**256
 
@@ -25,11 +28,11 @@ class Step(NamedTuple):
     """The innovation of a constant first column, where `innovation` leaves that column out."""
 
 
-class Filter(NamedTuple):
+class Filter(NamedTuple, Generic[FilterState]):
     """A recursion bound to its parameters and data: `step(t, state) -> (state, Step)`."""
 
-    start: Any
-    step: Callable[[Array, Any], tuple[Any, Step]]
+    start: FilterState
+    step: Callable[[Array, FilterState], tuple[FilterState, Step]]
     accurate: Bool[Array, " *lanes"]
     """False when the parameters are so near a unit root that rounding swamps the result."""
     has_level: bool = False
@@ -43,10 +46,10 @@ class Sums(NamedTuple):
     log_det: Float[Array, " *lanes"]
 
 
-def sums(filter_: Filter, steps: Any) -> Sums:
+def sums(filter_: Filter, steps: Count) -> Sums:
     """Run a filter and keep only what the Gaussian likelihood needs."""
 
-    def body(t: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def body(t: Array, carry: PyTree) -> PyTree:
         state, products, det, rescaled = carry
         state, (innovation, variance, counted, level) = filter_.step(t, state)
         blocks = [innovation] if level is None else [level[None], innovation]
@@ -69,18 +72,19 @@ def sums(filter_: Filter, steps: Any) -> Sums:
     return Sums(_symmetric(*products), jnp.where(filter_.accurate, log_det, jnp.nan))
 
 
-def _symmetric(corner: Array, edge: Array | None = None, rest: Any = None) -> Array:
+def _symmetric(corner: Array, *others: Array) -> Array:
     """A symmetric matrix from its upper blocks."""
-    if edge is None:
+    if not others:
         return corner
+    edge, rest = others
     top, bottom = (corner, edge), (edge.swapaxes(0, 1), rest)
     return jnp.concatenate([jnp.concatenate(top, 1), jnp.concatenate(bottom, 1)])
 
 
-def trace(filter_: Filter, size: int, steps: Any = None) -> tuple[Any, Step]:
+def trace(filter_: Filter, size: int, steps: Array | None = None) -> tuple[PyTree, Step]:
     """Run a filter for `size` steps. Returns its state after `steps` of them, and all output."""
 
-    def body(state: Any, t: Array) -> tuple[Any, Step]:
+    def body(state: PyTree, t: Array) -> tuple[PyTree, Step]:
         moved, output = filter_.step(t, state)
         if steps is not None:
             moved = jax.tree.map(lambda new, old: jnp.where(t < steps, new, old), moved, state)

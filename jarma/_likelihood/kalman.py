@@ -5,8 +5,8 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jarma._backend.arrays import at, pad_axes, xp
-from jarma._core.model import Model
 from jarma._likelihood.diffuse import advance_cov
+from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step
 from jarma._likelihood.schur import state_covariance, stationary_gains
 from jarma._likelihood.series import Series
@@ -32,22 +32,21 @@ def grow(cov: Array, size: int) -> Array:
     return pad_axes(cov, *[(0, size - len(cov))] * 2)
 
 
-def times_ar(poly: Poly, params: Params, model: Model) -> Poly:
+def times_ar(poly: Poly, params: Params, model: AnyModel) -> Poly:
     """Multiply by the AR polynomial one factor at a time, in sums that XLA can fuse."""
     if model.reach is not None:
         return truncated_product(resize(poly, model.state_size + 1), -params.ar, 1, model.reach)
     for coefficients, stride in ((params.ar, 1), (params.sar, model.period)):
         reach = len(coefficients) * stride
-        lagged = [
-            pad(c * poly, j * stride, reach - j * stride) for j, c in enumerate(-coefficients, 1)
-        ]
+        terms = enumerate(-coefficients, 1)
+        lagged = [pad(c * poly, j * stride, reach - j * stride) for j, c in terms]
         poly = sum(lagged, pad(poly, 0, reach))
     return poly
 
 
 def kalman_filter(
-    params: Params, model: Model, series: Series, start: KalmanState | None = None
-) -> Filter:
+    params: Params, model: AnyModel, series: Series, start: KalmanState | None = None
+) -> Filter[KalmanState]:
     """Filter undifferenced columns, from the stationary distribution or from `start`."""
     forced_gain, size = series.forced_gain, model.integrated_size
     assert forced_gain is not None

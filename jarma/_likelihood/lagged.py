@@ -71,7 +71,8 @@ def lagged_sums(
     params: Params, model: Model, lagged: LagProducts
 ) -> tuple[Sums, Bool[Array, " *lanes"]]:
     """The sums, and whether they are the filter's own to rounding."""
-    terms, ends = (jnp.moveaxis(x, 2, -1) for x in lagged[:2])  # XLA is fastest so.
+    # XLA is fastest with the lags last.
+    terms, ends = (jnp.moveaxis(x, 2, -1) for x in (lagged.products, lagged.ends))
     reach = terms.shape[-1]
 
     def transform(poly: Poly) -> Array:

@@ -13,6 +13,9 @@ from jarma._likelihood.state import State, trend_of
 from jarma.process.params import Params
 from jarma.process.polynomial import divide, in_lanes, ma_polynomial, pad, resize
 
+Future = Float[Array, "horizon k"]
+"""The regressors at the steps to forecast."""
+
 
 class Prediction(NamedTuple):
     """Forecasts and their standard errors, for known parameters."""
@@ -42,12 +45,7 @@ def _quadratic(weights: Array, cov: Array) -> Array:
 
 
 def respond(
-    params: Params,
-    model: Model,
-    state: State,
-    exog: Float[Array, "horizon k"],
-    skip: Array,
-    reach: int,
+    params: Params, model: Model, state: State, exog: Future, skip: Array, reach: int
 ) -> Response:
     """Look `len(exog)` steps ahead, after `skip` missing ones; `reach` bounds their total."""
     one = xp.ones_like(state.mean[:1])
@@ -58,16 +56,11 @@ def respond(
     free, psi, impulse = divide(inputs, ar[:, None], reach).swapaxes(0, 1)
     level = window(free + trend_of(params, model, reach), skip, len(exog))
     loading = _lagged(impulse, skip, len(exog), len(state.cov))
-    return Response(level + (exog * params.beta).sum(1), psi, loading)
+    return Response(mean=level + (exog * params.beta).sum(1), psi=psi, loading=loading)
 
 
 def look_ahead(
-    params: Params,
-    model: Model,
-    state: State,
-    exog: Float[Array, "horizon k"],
-    skip: Array,
-    reach: int,
+    params: Params, model: Model, state: State, exog: Future, skip: Array, reach: int
 ) -> Prediction:
     """Means and standard errors; NaN and infinity where the data leave a season unknown."""
     mean, psi, loading = respond(params, model, state, exog, skip, reach)

@@ -11,13 +11,10 @@ from typing import NamedTuple
 import jax
 from jaxtyping import Array, Float, PyTree
 
-from jarma._backend.arrays import (
-    at,
-    xp,
-)
+from jarma._backend.arrays import at, xp
 from jarma._backend.loops import scan
 from jarma._backend.quotient import quotient
-from jarma._core.model import Model
+from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step, Sums
 from jarma._likelihood.series import Series
 from jarma.process.params import Params
@@ -55,23 +52,21 @@ class SchurState(NamedTuple):
     """The next innovation of the constant column."""
 
 
-def stationary_gains(params: Params, model: Model) -> tuple[Gains, Array]:
+def stationary_gains(params: Params, model: AnyModel) -> tuple[Gains, Array]:
     """The gains before any observation, and whether they can be trusted."""
     if model.state_size == 1 and model.n_arma:  # The closed form compiles faster.
         phi, theta = (part[0] if len(part) else 0.0 for part in (params.ar, params.ma))
         share = xp.asarray((1 - phi) * (1 + phi))
         variance = 1 + (phi + theta) ** 2 / share
         cross = xp.broadcast_to(theta, (1, *variance.shape))
-        gains = Gains(variance, cross, phi * variance + theta, cross[:0])
+        gains = Gains(variance, cross, change=phi * variance + theta, changes=cross[:0])
         return gains, is_accurate(share)
-    ar, ma_acvf = (
-        ar_polynomial(params, model.period),
-        ma_autocovariances(params, model.period, model.reach),
-    )
+    ar = ar_polynomial(params, model.period)
+    ma_acvf = ma_autocovariances(params, model.period, model.reach)
     n, accurate = causal_numerator(ar, ma_acvf, model.state_size + 1, model.reach)
     scaled_ar = n[0] * resize(ar, len(n))
     up, down = n + scaled_ar, n - scaled_ar
-    return Gains(up[0], up[1:], down[1], down[2:]), accurate
+    return Gains(variance=up[0], cross=up[1:], change=down[1], changes=down[2:]), accurate
 
 
 def rotate(gains: Gains, pacf: Array) -> Gains:
@@ -81,10 +76,10 @@ def rotate(gains: Gains, pacf: Array) -> Gains:
         return Gains(variance - pacf * change, cross, -pacf * cross[0], changes)
     changes = resize(changes, len(cross))
     return Gains(
-        variance - pacf * change,
-        cross - pacf * changes,
-        changes[0] - pacf * cross[0],
-        changes[1:] - pacf * cross[1:],
+        variance=variance - pacf * change,
+        cross=cross - pacf * changes,
+        change=changes[0] - pacf * cross[0],
+        changes=changes[1:] - pacf * cross[1:],
     )
 
 
@@ -95,8 +90,8 @@ def predict(prediction: Array, ar: Poly, value: Array, gain: Poly, innovation: A
 
 
 def schur_filter(
-    params: Params, model: Model, series: Series, start: SchurState | None = None
-) -> Filter:
+    params: Params, model: AnyModel, series: Series, start: SchurState | None = None
+) -> Filter[SchurState]:
     """The exact filter of a stationary, differenced series with no gaps.
 
     A constant column given as `series.level` needs no predictions: each step multiplies its
@@ -113,17 +108,18 @@ def schur_filter(
         prediction, gains, level = state
         value = at(series.columns, t)
         innovation, pacf = value - prediction[0], quotient(gains.change, gains.variance)
+        scaled = quotient(innovation, gains.variance)
         moved = SchurState(
-            predict(prediction, ar, value, gains.cross, quotient(innovation, gains.variance)),
-            rotate(gains, pacf),
-            None if level is None else level - level * pacf,
+            prediction=predict(prediction, ar, value, gains.cross, scaled),
+            gains=rotate(gains, pacf),
+            level=None if level is None else level - level * pacf,
         )
         return moved, Step(innovation, gains.variance, at(series.counted, t), level)
 
-    return Filter(start, step, accurate, series.level is not None)
+    return Filter(start, step, accurate, has_level=series.level is not None)
 
 
-def schur_sums(params: Params, model: Model, series: Series) -> Sums:
+def schur_sums(params: Params, model: AnyModel, series: Series) -> Sums:
     """The `sums` of `schur_filter` for one column, arranged for reverse mode.
 
     Gains and data have a loop each: XLA compiles small loops whole, and series that share their
@@ -165,7 +161,7 @@ def schur_sums(params: Params, model: Model, series: Series) -> Sums:
     return Sums(squares.sum(0, keepdims=True), xp.where(accurate, log_det.sum(), xp.nan))
 
 
-def state_covariance(gains: Gains, params: Params, model: Model) -> Float[Array, "r r *lanes"]:
+def state_covariance(gains: Gains, params: Params, model: AnyModel) -> Float[Array, "r r *lanes"]:
     """The covariance of the state that `gains` stand for, relative to sigma2."""
     up = monic(gains.cross / gains.variance)
     down = pad(xp.concatenate([gains.change[None], gains.changes]), 1, 0) / gains.variance

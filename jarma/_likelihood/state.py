@@ -10,6 +10,7 @@ from jarma._core.model import Model
 from jarma._likelihood import series as data
 from jarma._likelihood.conditional import conditional_filter, skip_first
 from jarma._likelihood.diffuse import Diffuse, diffuse_start
+from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step
 from jarma._likelihood.kalman import KalmanState, grow, kalman_filter, times_ar
 from jarma._likelihood.schur import schur_filter, state_covariance
@@ -43,7 +44,7 @@ class Innovations(NamedTuple):
     """values / sqrt(r_(t-1)): white noise with variance sigma2, and R's residuals."""
 
 
-def exact_filter(params: Params, model: Model, series: Series) -> Filter:
+def exact_filter(params: Params, model: AnyModel, series: Series) -> Filter:
     """The fastest filter that is exact for this series."""
     choice = schur_filter if series.forced_gain is None else kalman_filter
     return choice(params, model, series)
@@ -105,7 +106,7 @@ def run(
         history, cov = trend_of(params, model, len(y)), end.cov
     mean = resize(end.prediction[:, 0], model.integrated_size)
     mean = mean + _history_term(history, steps, params, model)
-    state = State(xp.where(accurate, mean, np.nan), cov, diffuse)
+    state = State(mean=xp.where(accurate, mean, np.nan), cov=cov, diffuse=diffuse)
     return _innovations(output, accurate, params, 0 if gaps else model.lost), state
 
 
@@ -124,7 +125,7 @@ def run_conditional(
     end, output, accurate = run_filter(conditional_filter, params, model, series, counted)
     mean = resize(end.prediction[:, 0], model.integrated_size)
     mean = mean + _history_term(_less_regression(params, y, exog), steps, params, model)
-    state = State(mean, xp.zeros((model.state_size,) * 2 + y.shape[1:]), diffuse)
+    state = State(mean=mean, cov=xp.zeros((model.state_size,) * 2 + y.shape[1:]), diffuse=diffuse)
     return _innovations(output, accurate, params, model.lost), state
 
 

@@ -1,15 +1,14 @@
 """Run a filter and keep its output: as a scan, or from the host on a general kernel."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jarma._backend.arrays import host_device, pad_axes, select, xp
+from jarma._backend.arrays import host_device, pad_axes, put, select, xp
 from jarma._backend.kernels import Kernel
 from jarma._backend.loops import repeat
 from jarma._core.model import Model
@@ -26,7 +25,7 @@ _STRETCH = {1: 2048, _LANES: 256}
 
 
 class Filtered(NamedTuple):
-    end: Any
+    end: PyTree
     """The filter's state."""
     output: Step
     accurate: Array
@@ -38,7 +37,7 @@ def run_filter(
     model: Model,
     series: Series,
     steps: Array | None = None,
-    start: Any = None,
+    start: PyTree = None,
 ) -> Filtered:
     """The output at every step, and the state after `steps` of them."""
     filter_, time = kind(params, model, series, start), len(series.counted)
@@ -55,26 +54,18 @@ def run_filter(
     remaining = np.broadcast_to(time if steps is None else steps, count)
     state = _resized(filter_.start, lags - size)
     innovation, variance = np.zeros(series.columns.shape), np.ones(series.counted.shape)
-    ends = []
+    ends, reach = [], np.int64(model.ar_lags)
     for first in range(0, count, lanes):
         some = np.minimum(np.arange(first, first + lanes), count - 1)
         now, *fixed = jax.tree.map(lambda x, at=some: x[..., at], (state, -ar, ma))
         for t in range(0, remaining[some].max(), stretch):
             part = jax.tree.map(lambda x, t=t, at=some: x[t : t + stretch][..., at], series)
             if part.forced_gain is not None:
-                part = part._replace(
-                    forced_gain=pad_axes(part.forced_gain, (0, 0), (0, lost - model.lost))
-                )
+                gain = pad_axes(part.forced_gain, (0, 0), (0, lost - model.lost))
+                part = part._replace(forced_gain=gain)
             taken, part = len(part.counted), jax.tree.map(lambda x: resize(x, stretch), part)
-            now, *found = kernel(
-                host_device(),
-                now,
-                *fixed,
-                differencing,
-                np.int64(model.ar_lags),
-                part,
-                remaining[some] - t,
-            )
+            left = remaining[some] - t
+            now, *found = kernel(host_device(), now, *fixed, differencing, reach, part, left)
             for whole, piece in zip((innovation, variance), found, strict=True):
                 whole[t : t + taken, ..., some] = np.asarray(piece)[:taken]
         ends.append(now)
@@ -83,7 +74,7 @@ def run_filter(
     return Filtered(_resized(end, size - lags), output, filter_.accurate)
 
 
-def _resized(state: Any, change: int) -> Any:
+def _resized(state: PyTree, change: int) -> PyTree:
     """A state in lanes, with more or fewer lags. Those beyond the model's are zero."""
     state = jax.tree.map(lambda x: pad(x, 0, change) if x.ndim > 1 else x, state)
     if isinstance(state, KalmanState):
@@ -94,24 +85,22 @@ def _resized(state: Any, change: int) -> Any:
 def _run_stretch(
     kind: Callable[..., Filter],
     lags: int,
-    start: Any,
+    start: PyTree,
     ar: Array,
     ma: Array,
     differencing: Array,
     reach: Array,
     series: Series,
     steps: Array,
-) -> tuple[Any, Array, Array]:
+) -> tuple[PyTree, Array, Array]:
     """Go on for `steps` in each lane, or to the end of `series`."""
     filter_ = kind(Params(ar=ar, ma=ma), Expanded(lags, differencing, reach), series, start)
 
-    def body(t: Array, carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
-        moved, output = filter_.step(t, carry[0])
-        innovation, variance = (
-            lax.dynamic_update_index_in_dim(whole, part, t, 0, allow_negative_indices=False)
-            for whole, part in zip(carry[1:], output[:2], strict=True)
-        )
-        return select(t < steps, moved, carry[0]), innovation, variance
+    def body(t: Array, carry: tuple[PyTree, Array, Array]) -> tuple[PyTree, Array, Array]:
+        state, innovation, variance = carry
+        moved, output = filter_.step(t, state)
+        stored = put(innovation, output.innovation, t), put(variance, output.variance, t)
+        return select(t < steps, moved, state), *stored
 
     blank = jnp.zeros(series.columns.shape), jnp.ones(series.counted.shape)
     return repeat(body, jnp.minimum(steps.max(), len(series.counted)), (start, *blank))

@@ -7,13 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jarma._backend.arrays import aligned_empty, host_device
+from jarma._backend.arrays import AnyArray, aligned_empty, host_device
 from jarma._backend.kernels import Compiled
 from jarma._likelihood.expanded import size_class
-from jarma._objectives.general import CAPACITY, TILES, General, SizeClass, class_of, request
-from jarma._objectives.objective import Data, Objective, PointEstimate
+from jarma._objectives import general
+from jarma._objectives.general import CAPACITY, COUNTS, General, JobRow, ResultRow, SizeClass
+from jarma._objectives.objective import Objective, PointEstimate
 from jarma._objectives.problem import CheckedData
 from jarma.process.polynomial import resize
+
+Index = np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,16 +29,17 @@ class DeviceBlock:
     """Of the model's parameters among those of its class."""
     kernel: Compiled
 
-    def run(self, x: Array, first: Array, lane: Any, one: Any, other: Any) -> Any:
+    def run(self, x: Array, first: Array, lane: Index, one: Index, other: Index) -> np.ndarray:
         """Differentiate at the point of each `lane` along the coordinates `one` and `other`."""
         size, lanes = self.kind.objective.size, self.kind.lanes
-        capacity, launched = TILES * lanes, []
+        capacity, launched = general.TILES * lanes, []
         for begin in range(0, len(lane), capacity):
-            part = slice(begin, begin + capacity)
-            count, jobs = len(lane[part]), np.zeros((4 + size, capacity))
-            jobs[0], jobs[1] = -(-count // lanes), first[lane[part][-1]]
-            jobs[1:4, :count] = first[lane[part]], self.places[one[part]], self.places[other[part]]
-            jobs[4 + self.places[: len(x)], :count] = x[:, lane[part]]
+            some, *along = (rows[begin : begin + capacity] for rows in (lane, one, other))
+            count, jobs = len(some), np.zeros((JobRow.POINT + size, capacity))
+            jobs[JobRow.TILES], jobs[JobRow.SERIES] = -(-count // lanes), first[some[-1]]
+            jobs[JobRow.SERIES, :count] = first[some]
+            jobs[JobRow.ONE, :count], jobs[JobRow.OTHER, :count] = (self.places[j] for j in along)
+            jobs[JobRow.POINT + self.places[: len(x)], :count] = x[:, some]
             launched.append(np.asarray(self.kernel(self.stored, jobs))[:, :count])
         return launched[0] if len(launched) == 1 else np.concatenate(launched, 1)
 
@@ -49,7 +53,7 @@ class DeviceSeries:
     """Where each series begins."""
     block: DeviceBlock = field(metadata={"static": True})
 
-    def gradient(self, x: Array, free: Array) -> tuple[Any, Any]:
+    def gradient(self, x: Array, free: Array) -> tuple[np.ndarray, AnyArray]:
         """The value in every lane, and its slope along each coordinate that is free."""
         block, value, slopes = self.block, np.empty(x.shape[1]), np.zeros((len(x) + 1, x.shape[1]))
         lane, along = np.nonzero(_moving(free).T)
@@ -61,10 +65,10 @@ class DeviceSeries:
             opens = (np.arange(len(lane)) - np.searchsorted(lane, lane)) % 2 == 0
             lane, along, other = lane[opens], along[opens], other[opens]
             found = block.run(x, self.first, lane, along, other)
-            value[lane], slopes[along, lane], slopes[other, lane] = found[:3]
+            value[lane], slopes[along, lane], slopes[other, lane] = found[: ResultRow.BOTH]
         return value, slopes[:-1] * free
 
-    def hessian(self, x: Array, free: Array) -> tuple[Any, Any, Any, PointEstimate, Any]:
+    def hessian(self, x: Array, free: Array) -> tuple[AnyArray | PointEstimate, ...]:
         """The value, the gradient, the Hessian, the estimate, and the slopes of its parameters."""
         block, moving = self.block, _moving(free)
         (size, lanes), objective = moving.shape, block.kind.objective
@@ -73,17 +77,17 @@ class DeviceSeries:
         found = block.run(x, self.first, lane, one, other)
 
         slopes, second = np.zeros((size, lanes)), np.zeros((size, size, lanes))
-        slopes[one, lane] = found[1]
-        second[one, other, lane] = second[other, one, lane] = found[3]
+        slopes[one, lane] = found[ResultRow.ONE]
+        second[one, other, lane] = second[other, one, lane] = found[ResultRow.BOTH]
         places, count, n_arma = block.places, objective.n_params, objective.model.n_arma
         moved = np.zeros((size, len(places), lanes))
-        moved[one, :, lane] = found[5 + count + places].T
+        moved[one, :, lane] = found[ResultRow.PARAMETERS + count + places].T
         own = found[:, np.searchsorted(lane, np.arange(lanes))]
-        rest = places[places >= n_arma] - n_arma
-        inner_cov = own[5 + 2 * count :].reshape(count - n_arma, -1, lanes)[rest[:, None], rest]
-        estimate = PointEstimate(parameters=own[5 + places], loglik=own[4], inner_cov=inner_cov)
-        k = len(x)
-        return own[0], slopes[:k] * free, second[:k, :k], estimate, moved[:k] * free[:, None]
+        rest, tail = places[places >= n_arma] - n_arma, own[ResultRow.PARAMETERS :]
+        inner_cov = tail[2 * count :].reshape(count - n_arma, -1, lanes)[rest[:, None], rest]
+        estimate = PointEstimate(tail[places], own[ResultRow.LOGLIK], inner_cov)  # type: ignore[arg-type]
+        k, value = len(x), own[ResultRow.VALUE]
+        return value, slopes[:k] * free, second[:k, :k], estimate, moved[:k] * free[:, None]
 
 
 def _moving(free: Array) -> np.ndarray:
@@ -93,51 +97,43 @@ def _moving(free: Array) -> np.ndarray:
     return moving
 
 
-def most_series(objective: Objective, general: General, time: int) -> int:
+def most_series(objective: Objective, kernels: General, time: int) -> int:
     """How many series of `time` steps a block may have."""
-    kind = class_of(objective, general._replace(wide=False))
+    kind = general.class_of(objective, kernels._replace(wide=False))
     linear = kind.objective.model.n_linear
     each = kind.width * (time + 2) + kind.objective.n_params + linear * (linear + 1) + 4
-    return max((CAPACITY - 4 - kind.objective.lost) // each, 1)
+    return max((CAPACITY - COUNTS - 1 - kind.objective.lost) // each, 1)
 
 
-def _header(data: Data, steps: Any) -> list[Any]:
-    """The numbers that come before a series' steps."""
-    level = [] if data.series.level is None else [data.series.level]
-    return [steps, data.nobs, data.held, *data.units[:3], *level]
-
-
-def to_device(objective: Objective, general: General, checked: CheckedData) -> CheckedData:
+def to_device(objective: Objective, kernels: General, checked: CheckedData) -> CheckedData:
     """Put a block, which has a row for each series, on the device."""
-    kind, model, data = class_of(objective, general), objective.model, checked.data
+    kind, model, data = general.class_of(objective, kernels), objective.model, checked.data
     largest, series, count = kind.objective.model, data.series, len(data.nobs)
     places = model.positions_in(largest)
     linear = places[model.n_arma : -1] - largest.n_arma
 
-    def spread(x: Any, size: int, *at: np.ndarray) -> Any:
+    def spread(x: Array, size: int, *at: Index) -> np.ndarray:
         filled: Any = np.zeros((count, *[size] * len(at)))
-        filled[(slice(None), *at)] = x
+        filled[:, *at] = x
         return filled
 
-    units = data.units._replace(
-        offset=spread(data.units.offset, largest.n_linear, linear),
-        basis=spread(data.units.basis, largest.n_linear, linear[:, None], linear),
-    )
-    level: Any = None
-    if kind.objective.has_level:
-        level = np.zeros(count) if series.level is None else series.level
-    held = spread(data.held, largest.n_params, places)
     steps = np.clip(checked.steps, 0, series.counted.shape[1])
-    padded = data._replace(series=series._replace(level=level), units=units, held=held)
-    header = np.column_stack([x.reshape(count, -1) for x in _header(padded, steps)])
+    held = spread(data.held, largest.n_params, places)
+    offset = spread(data.units.offset, largest.n_linear, linear)
+    basis = spread(data.units.basis, largest.n_linear, linear[:, None], linear)
+    before_steps: list[AnyArray] = [steps, data.nobs, held, offset, basis, data.units.scale]
+    if kind.objective.has_level:
+        before_steps.append(np.zeros(count) if series.level is None else series.level)
+    header = np.column_stack([x.reshape(count, -1) for x in before_steps])
 
     time, lost = steps.max(), kind.objective.lost
-    lead, each = 4 + lost, header.shape[1] + (time + 1) * kind.width
+    lead, each = COUNTS + 1 + lost, header.shape[1] + (time + 1) * kind.width
     stored = aligned_empty(CAPACITY * size_class(-(-(lead + count * each) // CAPACITY), 1))
     stored[:lead] = 0
-    stored[:3] = model.period, max(model.P, model.Q), min(model.state_size, kind.objective.lags)
+    reach = min(model.state_size, kind.objective.lags)
+    stored[:COUNTS] = model.period, max(model.P, model.Q), reach
     differencing = model.differencing if objective.gaps else np.ones(1)
-    stored[3 : 3 + len(differencing)] = differencing
+    stored[COUNTS : COUNTS + len(differencing)] = differencing
     rows = stored[lead : lead + count * each].reshape(count, each)
     rows[:, : header.shape[1]], rows[:, header.shape[1] :] = header, 0
     body = rows[:, header.shape[1] :].reshape(count, time + 1, kind.width)[:, :time]
@@ -146,8 +142,7 @@ def to_device(objective: Objective, general: General, checked: CheckedData) -> C
     if series.forced_gain is not None:
         body[..., kind.width - lost :][..., : model.lost] = series.forced_gain[:, :time]
 
-    block = DeviceBlock(
-        kind, jax.device_put(stored, host_device()), places, request(kind, len(stored))
-    )
-    on_device: Any = DeviceSeries(lead + each * np.arange(count), block)
+    kernel = general.request(kind, len(stored))
+    block = DeviceBlock(kind, jax.device_put(stored, host_device()), places, kernel)
+    on_device: Any = DeviceSeries(first=lead + each * np.arange(count), block=block)
     return checked._replace(data=data._replace(series=on_device))

@@ -7,7 +7,7 @@ a pair, so the number of coordinates is no part of a kernel either.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jarma._backend.arrays import Lookup, host_device, row_index
+from jarma._backend.arrays import Count, Lookup, host_device, row_index
 from jarma._backend.kernels import Compiled, Kernel
 from jarma._backend.loops import repeat
 from jarma._core.model import LIMITS, Model
@@ -24,29 +24,41 @@ from jarma._likelihood.expanded import USUAL_LAGS, Expanded, lost_class, size_cl
 from jarma._likelihood.filters import Filter, Sums, sums
 from jarma._likelihood.series import Series
 from jarma._likelihood.state import exact_filter
-from jarma._objectives.objective import Data, Objective
+from jarma._objectives.objective import Data, Objective, PointEstimate
 from jarma._objectives.standardise import Units
 from jarma.process.params import Params
 from jarma.process.polynomial import monic, resize, truncated_product
 
 TILES = 64
 """In one call of a kernel."""
+COUNTS = 3
+"""Before the differencing, the data hold the period, the seasonal terms and the lags in use."""
 CAPACITY = 1 << 19
 """Numbers that a kernel's data hold, unless one series needs more."""
 
 
-class Structure(NamedTuple):
-    """What a tuned kernel has compiled in."""
+class JobRow:
+    """The rows of a kernel's input, which has a column a lane. The point fills the last rows."""
 
-    period: Any
-    seasonal_terms: Any
-    reach: Any
-    differencing: Any
+    TILES, SERIES, ONE, OTHER, POINT = range(5)
+
+
+class ResultRow:
+    """The rows of its output: derivatives along a job's two coordinates, then the estimate.
+
+    The parameters are followed by their slopes along the first, and by `inner_cov`.
+    """
+
+    VALUE, ONE, OTHER, BOTH, LOGLIK, PARAMETERS = range(6)
 
 
 @dataclass(frozen=True)
 class PaddedObjective(Objective):
-    """The objective of the largest model in a class. `Data.extra` is the real one's structure."""
+    """The objective of the largest model in a class.
+
+    `Data.extra` has what a tuned kernel compiles in: the real model's period, its number of
+    seasonal terms, the lags in use and the differencing polynomial.
+    """
 
     lags: int = 0
     lost: int = 0
@@ -56,11 +68,11 @@ class PaddedObjective(Objective):
         plain = jnp.stack([-params.ar, params.ma], 1)
         seasonal = jnp.stack([-params.sar, params.sma], 1)
         both = truncated_product(resize(monic(plain), self.lags + 1), seasonal, period, terms)[1:]
-        choice: Any = conditional_filter if self.conditional else exact_filter
-        expanded = Expanded(self.lags, differencing, reach)
+        choice = conditional_filter if self.conditional else exact_filter
+        expanded = Expanded(state_size=self.lags, differencing=differencing, reach=reach)
         return choice(Params(ar=-both[:, 0], ma=both[:, 1]), expanded, data.series)
 
-    def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Any) -> Sums:
+    def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Count) -> Sums:
         products, log_det = sums(self._filter(arma, data), steps)
         weights = jnp.concatenate([-slopes, jnp.ones_like(log_det)[None]])
         return Sums((weights[:, None] * products * weights).sum((0, 1), keepdims=True), log_det)
@@ -149,23 +161,24 @@ def _read(kind: SizeClass, stored: Array, first: Array) -> tuple[Data, Array]:
     forced_gain = field_(1 + columns, lost) if objective.gaps else None
     series = Series._make([field_(1, columns), field_(0), forced_gain, next(iter(level), None)])
     units = Units._make([offset, basis, scale, None, None])
-    structure = Structure._make([*stored[:3].astype(np.int32), stored[3 : 4 + lost]])
-    return Data(series, units, nobs, held, jnp.isnan(held), structure), steps.max()
+    structure = (*stored[:COUNTS].astype(np.int32), stored[COUNTS : COUNTS + 1 + lost])
+    return Data(series, units, nobs, held, free=jnp.isnan(held), extra=structure), steps.max()
 
 
 def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
     """A column of derivatives for each of `jobs`: its series, two coordinates, and its point."""
     objective, lanes, order = kind
     rest = objective.n_params - objective.model.n_arma
-    outputs = 2 if order == 1 else 5 + 2 * objective.n_params + rest**2
+    outputs = 2 if order == 1 else ResultRow.PARAMETERS + 2 * objective.n_params + rest**2
 
     def tile(number: Array, found: Array) -> Array:
         job = lax.dynamic_slice_in_dim(jobs, number * lanes, lanes, 1)
-        (data, steps), x = _read(kind, stored, job[1].astype(np.int32)), job[4:]
-        one, other = ((row_index(len(x), x) == job[j]).astype(x.dtype) for j in (2, 3))
+        data, steps = _read(kind, stored, job[JobRow.SERIES].astype(np.int32))
+        x, along = job[JobRow.POINT :], (JobRow.ONE, JobRow.OTHER)
+        one, other = ((row_index(len(x), x) == job[j]).astype(x.dtype) for j in along)
         function = partial(objective, data=data, steps=steps)
 
-        def slope(x: Array) -> tuple[Any, Any]:
+        def slope(x: Array) -> tuple[Array, tuple[PointEstimate, Array]]:
             (value, estimate), (change, changes) = jax.jvp(function, (x,), (one,))
             return jnp.stack([value, change]), (estimate, changes.parameters)
 
@@ -177,13 +190,13 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
         column = jnp.concatenate([part.reshape(-1, lanes) for part in parts])
         return lax.dynamic_update_slice_in_dim(found, column, number * lanes, 1)
 
-    count, blank = jobs[0, 0].astype(np.int32), jnp.zeros((outputs, jobs.shape[1]))
+    count, blank = jobs[JobRow.TILES, 0].astype(np.int32), jnp.zeros((outputs, jobs.shape[1]))
     usual = objective.has_level and not (objective.model.regressors or objective.pinned)
     return repeat(tile, count, blank, long_sums=not usual or objective.lags > USUAL_LAGS)
 
 
 def request(kind: SizeClass, capacity: int = CAPACITY) -> Compiled:
     """The kernel, which compiles in the background."""
-    shapes = (capacity,), (4 + kind.objective.size, TILES * kind.lanes)
+    shapes = (capacity,), (JobRow.POINT + kind.objective.size, TILES * kind.lanes)
     like = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
     return Kernel(_evaluate, kind, hot=True, general=True).request(host_device(), *like)

@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
-from jarma._backend.arrays import pad_axes, xp
+from jarma._backend.arrays import Count, pad_axes, xp
 from jarma._backend.sweep import pivots, regress
 from jarma._core.model import Model
 from jarma._likelihood.conditional import conditional_filter, skip_first
@@ -35,7 +35,7 @@ class Data(NamedTuple):
     """The value of each parameter that is held, and NaN for the others."""
     free: Bool[Array, "k *lanes"]
     """Which coordinates move."""
-    extra: Any = None
+    extra: PyTree = None
     """For the use of a subclass."""
 
 
@@ -67,7 +67,7 @@ class Objective:
     presample: str = "condition"
     pinned: tuple[str, ...] = ()
     """Fields of `Params` in which some entry is held."""
-    penalty: Callable[[Params], Any] | None = None
+    penalty: Callable[[Params], ArrayLike] | None = None
     impulses: int = 0
     """How many of the regressors, the first, stand for missing values and are integrated out."""
     runs_filter: ClassVar[bool] = True
@@ -141,14 +141,12 @@ class Objective:
         series = skip_first(series, self.skipped) if self.skipped else series
         if self.has_level:
             series = series._replace(columns=series.columns[:, 1:], level=series.columns[0, 0])
-        free = xp.concatenate(
-            [xp.isnan(held[: linear.start]), units.kept, xp.isnan(held[linear.stop :])]
-        )
-        free = free[: self.model.n_arma if self.concentrated else None]
+        moving = [xp.isnan(held[: linear.start]), units.kept, xp.isnan(held[linear.stop :])]
+        free = xp.concatenate(moving)[: self.model.n_arma if self.concentrated else None]
         nobs = series.counted.sum(0) - units.kept[: self.impulses].sum(0)
-        return Data(series, units, nobs.astype(float), held, free), residual
+        return Data(series, units, nobs=nobs.astype(float), held=held, free=free), residual
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> Evaluation:
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Count) -> Evaluation:
         arma = self.coordinates.coefficients(x, data.held)
         evaluate = self._concentrated if self.concentrated else self._full
         total, estimate = evaluate(x, arma, data, steps)
@@ -160,7 +158,7 @@ class Objective:
         choice = conditional_filter if self.conditional else exact_filter
         return choice(self.model.arma(arma), self.model, data.series)
 
-    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> Evaluation:
+    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
         return self._from_sums(sums(self._filter(arma, data), steps), arma, data)
 
     def _from_sums(self, sums: Sums, arma: Array, data: Data) -> Evaluation:
@@ -169,10 +167,8 @@ class Objective:
         slopes, squares, inverse = regress(products)
         if self.impulses:
             at = int(self.model.constant) + np.arange(self.impulses)
-            found, unit = (
-                pivots(products[at[0] :, at[0] :][: len(at), : len(at)]),
-                units.basis[at, at],
-            )
+            found = pivots(products[at[0] :, at[0] :][: len(at), : len(at)])
+            unit = units.basis[at, at]
             log_det += jnp.log(jnp.where(unit != 0, found / unit**2, 1)).sum(0)
         sigma2 = squares / nobs * units.scale**2
         misfit = nobs * jnp.log(squares / nobs) / 2
@@ -187,17 +183,16 @@ class Objective:
         weight = 0 if self.method == "uls" else 0.5  # Zero still passes a NaN on.
         return misfit + weight * log_det, PointEstimate(parameters, loglik, inner_cov)
 
-    def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Any) -> Sums:
+    def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Count) -> Sums:
         return sums(self._filter(arma, _errors(slopes, data)), steps)
 
-    def _full(self, x: Array, arma: Array, data: Data, steps: Any) -> Evaluation:
+    def _full(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
         """Every parameter is a coordinate."""
         model, units, nobs, held = self.model, data.units, data.nobs, data.held
         last = model.n_params - 1
         slopes = x[model.n_arma : last]
-        variance = jnp.where(
-            data.free[last], jnp.exp(x[last]), jnp.nan_to_num(held[last]) / units.scale**2
-        )
+        free, moving = data.free[last], jnp.exp(x[last])
+        variance = jnp.where(free, moving, jnp.nan_to_num(held[last]) / units.scale**2)
         df = jnp.where(data.free[last + 1 :], df_at(x[last + 1 :]), held[last + 1 :])
         if self.noise == "normal":
             products, log_det = self._error_sums(arma, slopes, data, steps)
@@ -216,16 +211,13 @@ class Objective:
             each = jnp.vectorize(self._penalty_of, signature="(k)->()")
             total += each(jnp.moveaxis(parameters[: last + 1], 0, -1))
         rest = self.n_params - model.n_arma
-        return total, PointEstimate(parameters, loglik, jnp.zeros((rest, rest, *nobs.shape)))
+        return total, PointEstimate(
+            parameters, loglik, inner_cov=jnp.zeros((rest, rest, *nobs.shape))
+        )
 
     def _penalty_of(self, vector: Array) -> Array:
         assert self.penalty is not None
-        value = jnp.asarray(self.penalty(self.model.unpack(vector)), float)
-        if value.shape:
-            raise ValueError(
-                f"penalty must return one number, not an array of shape {value.shape}."
-            )
-        return value
+        return jnp.asarray(self.penalty(self.model.unpack(vector)), float)
 
 
 def _errors(slopes: Array, data: Data) -> Data:

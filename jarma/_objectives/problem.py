@@ -46,4 +46,4 @@ def check_series(objective: Objective, row: Problem) -> tuple[CheckedData, Float
         Status.DEGENERATE: data.units.degenerate,
     }
     steps = span(seen) - (0 if objective.gaps else objective.model.lost)
-    return CheckedData(data, first_that_holds(faults), steps), residual
+    return CheckedData(data=data, fault=first_that_holds(faults), steps=steps), residual

@@ -1,12 +1,13 @@
 """The exact likelihood from lag products, for very long series and long autoregressions."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jarma._backend.arrays import Count
 from jarma._core.status import Status, is_bad_data
 from jarma._likelihood.lagged import lag_products, lagged_sums
 from jarma._likelihood.series import Series
@@ -43,7 +44,7 @@ class LaggedObjective(Objective):
         stub = Series(data.series.columns[:1], data.series.counted[:1])
         return data._replace(series=stub, extra=lag_products(data.series, self.reach)), residual
 
-    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Any) -> Evaluation:
+    def _concentrated(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
         sums, exact = lagged_sums(self.model.arma(arma), self.model, data.extra)
         value, estimate = self._from_sums(sums, arma, data)
         return value, estimate._replace(loglik=jnp.where(exact, estimate.loglik, np.nan))
@@ -53,13 +54,8 @@ def shortcut(objective: Objective, time: int) -> Objective:
     """The objective to try first on series padded to `time` steps."""
     model = objective.model
     plain = type(objective) is Objective and objective.method == "ml" and objective.concentrated
-    if (
-        not plain
-        or objective.gaps
-        or objective.impulses
-        or not model.n_arma
-        or model.n_linear > _MOST_LINEAR
-    ):
+    gap_free = not (objective.gaps or objective.impulses)
+    if not (plain and gap_free and model.n_arma) or model.n_linear > _MOST_LINEAR:
         return objective
     if model.ma_lags:
         reach = 1 << max(2047, 128 * model.ma_lags + 2 * model.ar_lags).bit_length()

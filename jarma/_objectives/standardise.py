@@ -67,10 +67,8 @@ def standardise(
         kept=alive[:-1],
         degenerate=~alive[-1],
     )
-    columns = (
-        xp.einsum("it...,ij...->tj...", rows, mix) if gaps else white.swapaxes(0, 1)
-    ) * weight
-    return series._replace(columns=columns), stop_gradient(white[-1]) * weight[-1], units
+    columns = xp.einsum("it...,ij...->tj...", rows, mix) if gaps else white.swapaxes(0, 1)
+    return series._replace(columns=columns * weight), stop_gradient(white[-1]) * weight[-1], units
 
 
 def _power_of_two(magnitude: Array) -> Array:

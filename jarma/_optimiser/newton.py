@@ -81,10 +81,10 @@ def begin(
         estimate = objective.blank_estimate(lanes)
         jacobian = xp.full((len(x), *estimate.parameters.shape), np.nan)
         details = Details(hessian=identity(x), estimate=estimate, jacobian=jacobian)
-    zero, inf = xp.zeros_like(x), xp.full(lanes, np.inf)
+    inf = xp.full(lanes, np.inf)
     return Search(
-        best=Point(x=x, value=inf, gradient=zero, details=details),
-        plan=StepPlan(step=zero, remaining=inf, inverse=identity(x), least_curvature=inf),
+        best=Point(x=x, value=inf, gradient=xp.zeros_like(x), details=details),
+        plan=StepPlan(xp.zeros_like(x), remaining=inf, inverse=identity(x), least_curvature=inf),
         radius=xp.full(lanes, _FIRST_RADIUS),
         evaluations=xp.zeros(lanes) + spent,
     )

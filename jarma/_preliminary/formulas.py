@@ -5,12 +5,12 @@ Covariances are the large-sample ones.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jarma._backend.arrays import row_index, xp
 from jarma._backend.loops import scan
@@ -57,7 +57,7 @@ def burg_recursion(order: int, x: Float[Array, "time *lanes"], n: Array) -> tupl
     """The coefficients and sigma2."""
     time = row_index(len(x), x)
 
-    def stage(carry: Any, lag: Any) -> tuple[Any, Array]:
+    def stage(carry: tuple[Array, Array, Array], lag: Array) -> tuple[PyTree, Array]:
         inside = (time >= lag) & (time < n)
         forward, backward = (xp.where(inside, e, 0) for e in (carry[0], delay(carry[1])))
         power = (forward**2 + backward**2).sum(0)
@@ -81,15 +81,10 @@ def innovations_cov(psi: Float[Array, " m"]) -> Float[Array, "m m"]:
     return lower @ lower.T
 
 
-def default_depth(model: Model) -> int:
-    """The largest default m of the innovations estimator."""
-    return max(17, 2 * (model.p + model.q))
-
-
 def innovations(model: Model, x: Array, n: Array, m: int | None) -> Preliminary:
     """theta_m1, theta_m2, ... estimate the psi weights, which give the coefficients."""
     p, q = model.p, model.q
-    deepest = default_depth(model) if m is None else m
+    deepest = max(17, 2 * (p + q)) if m is None else m
     theta, variances = innovations_algorithm(sample.autocovariances(x, n, deepest))
     row = jnp.clip(n.astype(int) // 3, p + q, deepest) if m is None else m
 
@@ -101,9 +96,8 @@ def innovations(model: Model, x: Array, n: Array, m: int | None) -> Preliminary:
 
     weights = theta[row, : p + q]
     slope = jax.jacfwd(coefficients)(weights)
-    return _with_sigma2(
-        coefficients(weights), variances[row], slope @ innovations_cov(weights) @ slope.T
-    )
+    cov = slope @ innovations_cov(weights) @ slope.T
+    return _with_sigma2(coefficients(weights), variances[row], cov)
 
 
 def hannan_rissanen(model: Model, x: Array, n: Array, long_order: int | None) -> Preliminary:
@@ -145,7 +139,9 @@ def moments(model: Model, x: Array, n: Array, _: None) -> Preliminary:
     terms = long[k + matched[:, None]] + _toeplitz(long, matched, k)
     bartlett = terms @ terms.T + 2 * jnp.outer(long[matched], long[matched])
     slope = jnp.linalg.inv(jax.jacfwd(implied)(vector, p + q))
-    return Preliminary(vector[:-1], sigma2, slope @ bartlett @ slope.T, exists)
+    return Preliminary(
+        arma=vector[:-1], sigma2=sigma2, cov=slope @ bartlett @ slope.T, exists=exists
+    )
 
 
 ESTIMATORS: dict[str, Callable[..., Preliminary]] = {

@@ -1,16 +1,19 @@
 """Sample moments and Hannan-Rissanen regressions on a centred series padded with zeros."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jarma._backend import arrays
+from jarma._backend.arrays import Count
 from jarma._backend.sweep import Regression, regress
 from jarma._core.model import Model
 from jarma.process.polynomial import monic, pad
 from jarma.process.recursions import levinson
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 def _fft_size(least: int) -> int:
@@ -18,14 +21,14 @@ def _fft_size(least: int) -> int:
     return -(-least // unit) * unit
 
 
-def autocovariances(x: Any, n: Any, max_lag: int) -> Any:
+def autocovariances(x: Values, n: ArrayLike, max_lag: int) -> Values:
     """sum(x_t x_(t+h)) / n for h = 0..max_lag, along the last axis of a JAX or NumPy array."""
     xp, size = x.__array_namespace__(), _fft_size(x.shape[-1] + max_lag)
     spectrum = xp.fft.rfft(x, size)
     return xp.fft.irfft(spectrum.real**2 + spectrum.imag**2, size)[..., : max_lag + 1] / n
 
 
-def centre(y: Any) -> tuple[Any, Any]:
+def centre(y: Values) -> tuple[Values, Values]:
     """Deviations from the mean along the last axis, zero where missing, and where it is not."""
     xp = y.__array_namespace__()
     seen = ~xp.isnan(y)
@@ -36,7 +39,7 @@ def centre(y: Any) -> tuple[Any, Any]:
     return xp.where(seen, y, 0), seen
 
 
-def sample_acvf(y: Any, max_lag: int) -> Any:
+def sample_acvf(y: Values, max_lag: int) -> Values:
     """Autocovariances about the mean. As in R, the divisor is the lag plus the pairs seen."""
     xp, (x, seen) = y.__array_namespace__(), centre(y)
     pairs = xp.round(autocovariances(seen.astype(float), 1, max_lag))
@@ -48,7 +51,7 @@ def longest_order(model: Model) -> int:
     return 20 + model.ar_lags + 2 * model.ma_lags
 
 
-def long_order(model: Model, n: Any) -> Array:
+def long_order(model: Model, n: Count) -> Array:
     """The default order of the long autoregression."""
     return arrays.xp.minimum(longest_order(model), arrays.xp.maximum(n // 4, model.p + model.q))
 
@@ -68,7 +71,7 @@ def lag_pattern(model: Model) -> tuple[list[int], list[int], list[int]]:
 
 
 def hannan_rissanen_regression(
-    model: Model, x: Float[Array, " time"], gamma: Array, order: Any, first: Any, n: Any
+    model: Model, x: Float[Array, " time"], gamma: Array, order: Count, first: Count, n: Count
 ) -> Regression:
     """Regress x_t on its lags and on lagged residuals of a long AR, for t in first..n-1.
 
@@ -95,7 +98,7 @@ def start_lags(model: Model) -> int:
     return longest_order(model) + max(model.ar_lags, model.ma_lags)
 
 
-def hannan_rissanen_start(model: Model, gamma: Float[Array, "lag *lanes"], order: Any) -> Array:
+def hannan_rissanen_start(model: Model, gamma: Float[Array, "lag *lanes"], order: Count) -> Array:
     """Nearly the same coefficients from autocovariances alone, taking the residuals as white."""
     ar_lags, ma_lags, main = lag_pattern(model)
     lags = np.array([*ar_lags, *ma_lags, 0])

@@ -43,10 +43,11 @@ def candidate_table(
     centres = coefficients.mean(1)
     spectra = _smoothed_spectra(blocks, period, lags)
     inverse = np.exp(np.log(spectra).mean(1, keepdims=True)) / spectra
+    by_frequency = inverse.reshape(-1, CELL, lags).T.reshape(lags, -1)
     return CandidateTable(
-        coefficients,
-        np.ascontiguousarray(inverse.reshape(-1, CELL, lags).T.reshape(lags, -1), np.float32),
-        np.abs(centres[:, None] - centres).max(2) < _APART,
+        coefficients=coefficients,
+        inverse_spectra=np.ascontiguousarray(by_frequency, np.float32),
+        neighbours=np.abs(centres[:, None] - centres).max(2) < _APART,
     )
 
 

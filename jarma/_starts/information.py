@@ -36,9 +36,8 @@ def inverse_information(
     frequencies = np.pi * (np.arange(count) + 0.5) / count
 
     index, where = row_index(len(x), x), model.slices()
-    information = (index == index[:, None]) * xp.where(
-        index < model.n_arma, _RIDGE, xp.ones_like(x)
-    )
+    diagonal = xp.where(index < model.n_arma, _RIDGE, xp.ones_like(x))
+    information = (index == index[:, None]) * diagonal
     if not model.n_arma:
         return information
 

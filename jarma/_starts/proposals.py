@@ -68,9 +68,8 @@ def propose(
     hopeless = 2 + 0.75 * model.n_arma  # The more coefficients, the coarser the table.
     promising = (deficit < hopeless) & ~(xp.abs(screened - first).max(1) < _REDUNDANT)
     sure = [first, *(_given_seasonal_ar(model, gamma, sar) for sar in trades)]
-    return xp.concatenate([xp.stack(sure), screened]), xp.concatenate(
-        [always] * len(sure) + [promising]
-    )
+    starts = xp.concatenate([xp.stack(sure), screened])
+    return starts, xp.concatenate([always] * len(sure) + [promising])
 
 
 def _given_seasonal_ar(model: Model, gamma: Array, sar: float) -> Array:

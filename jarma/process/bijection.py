@@ -96,9 +96,7 @@ def log_jacobian(x: ArrayLike, like: Params, *, dtype: DTypeLike = jnp.float64) 
         pieces = _pieces(x, like)
         total = pieces["sigma2"][0]
         for name in ARMA_FIELDS:
-            lag = np.arange(1, len(pieces[name]) + 1)
-            below, above = (
-                np.log(2) - jnp.logaddexp(0, sign * 2 * pieces[name]) for sign in (1, -1)
-            )
+            part, lag = pieces[name], np.arange(1, len(pieces[name]) + 1)
+            below, above = (np.log(2) - jnp.logaddexp(0, sign * 2 * part) for sign in (1, -1))
             total += ((1 + lag // 2) * below + (1 + (lag - 1) // 2) * above).sum()
         return total

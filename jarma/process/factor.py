@@ -35,9 +35,7 @@ def _aberth(tail: Poly) -> InverseRoots:
     def sweep(state: tuple[InverseRoots, Array, int]) -> tuple[InverseRoots, Array, int]:
         roots, moving, count = state
 
-        def horner(
-            j: Array, sums: tuple[InverseRoots, InverseRoots]
-        ) -> tuple[InverseRoots, InverseRoots]:
+        def horner(j: Array, sums: tuple[Array, Array]) -> tuple[Array, Array]:
             value, slope = sums
             grown = (value * roots + tail[j], slope * roots + value)
             return xp.where(j < degree, grown[0], value), xp.where(j < degree, grown[1], slope)

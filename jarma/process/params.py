@@ -1,6 +1,7 @@
 """The parameters of a regression with seasonal ARIMA errors."""
 
 import operator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -90,13 +91,13 @@ def _as_array(value: Any, name: str) -> Any:
         raise TypeError(f"Params.{name} must hold numbers, not {value!r}.") from None
 
 
-def _show(value: Any) -> str:
+def _show(value: object) -> str:
     if is_traced(value) or not hasattr(value, "dtype"):
         return repr(value)
     return np.array2string(np.asarray(value), precision=4, separator=", ", threshold=12)
 
 
-def _unflatten(_: None, leaves: Any) -> Params:
+def _unflatten(_: None, leaves: Iterable[object]) -> Params:
     # JAX rebuilds pytrees around placeholders, which must not be converted.
     params = object.__new__(Params)
     params.__dict__.update(zip(FIELDS, leaves, strict=True))
@@ -123,7 +124,7 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
     return operator.index(value)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf is a tracer of jit, vmap or grad."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 

@@ -1,12 +1,12 @@
 """Best linear predictors from any autocovariance sequence (Brockwell and Davis, section 2.5)."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jarma._backend.arrays import row_index, xp
+from jarma._backend.arrays import Count, row_index, xp
 from jarma._backend.loops import scan
 from jarma._backend.tracing import require_x64, standard_rules
 from jarma.process.polynomial import step_up
@@ -30,10 +30,10 @@ class InnovationWeights(NamedTuple):
     variances: Float[Array, " m+1"]
 
 
-def levinson(gamma: Float[Array, " m+1"], order: Any) -> Levinson:
+def levinson(gamma: Float[Array, " m+1"], order: Count) -> Levinson:
     """Durbin-Levinson, with the partial autocorrelations beyond `order` set to zero."""
 
-    def step(carry: Any, lag: Any) -> tuple[Any, tuple[Array, Array]]:
+    def step(carry: tuple[Array, Array, Array], lag: Array) -> tuple[PyTree, tuple[Array, Array]]:
         a, mirror, variance = carry
         pacf = xp.where(lag <= order, (mirror[:-1] * gamma[1:]).sum(0) / variance, 0)
         variance = variance * (1 - pacf**2)
@@ -41,7 +41,7 @@ def levinson(gamma: Float[Array, " m+1"], order: Any) -> Levinson:
 
     one = (row_index(len(gamma), gamma) == 0) * xp.ones_like(gamma)
     (a, _, _), (pacf, variances) = scan(step, (one, one, gamma[0]), np.arange(1, len(gamma)))
-    return Levinson(-a[1:], pacf, xp.concatenate([gamma[:1], variances]))
+    return Levinson(ar=-a[1:], pacf=pacf, variances=xp.concatenate([gamma[:1], variances]))
 
 
 def _sequence(acvf: ArrayLike, most_axes: int) -> Array:

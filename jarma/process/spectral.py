@@ -1,10 +1,10 @@
 """Spectral factorisation: the invertible moving average with given autocovariances."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jarma.process.polynomial import is_stable, multiply
 from jarma.process.stationary import causal_numerator
@@ -32,7 +32,7 @@ def factorise(gamma: Float[Array, " lag"]) -> MovingAverage:
     def newton(t: Array, target: Array) -> Array:
         return t + causal_numerator(t / t[0], (target - autoconvolve(t)) / t[0], len(t))[0]
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
+    def step(carry: tuple[Array, Array, Array], _: None) -> tuple[PyTree, None]:
         t, best, least = carry
         t = newton(t, target)
         error = jnp.abs(autoconvolve(t) - target).max()
@@ -44,4 +44,4 @@ def factorise(gamma: Float[Array, " lag"]) -> MovingAverage:
     # Steps from the solution move nothing, but carry its first and second derivatives.
     solved = lax.stop_gradient(autoconvolve(t)) + (gamma - lax.stop_gradient(gamma)) / scale
     t = newton(newton(t, solved), solved)
-    return MovingAverage(t[1:] / t[0], scale * t[0] ** 2, error < 1e-9)
+    return MovingAverage(ma=t[1:] / t[0], sigma2=scale * t[0] ** 2, exists=error < 1e-9)

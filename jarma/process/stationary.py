@@ -1,12 +1,12 @@
 """The stationary covariance of an ARMA process, without a linear solve."""
 
-from typing import Any
-
 from jaxtyping import Array
 
 from jarma._backend.arrays import host_device, row_index, stop_gradient, window, xp
 from jarma._backend.loops import repeat
 from jarma.process.polynomial import Poly, delay, pad, resize, shift, step_down
+
+_Polys = tuple[Poly, Poly, Poly, Poly, Poly]
 
 
 def is_accurate(share: Array) -> Array:
@@ -39,14 +39,12 @@ def causal_numerator(
     steps = size - 1 if degree is None else degree
 
     def reverse(poly: Poly) -> Poly:
-        return (
-            poly[::-1]
-            if degree is None
-            else window(pad(poly[::-1], 0, size), size - 1 - degree, size)
-        )
+        if degree is None:
+            return poly[::-1]
+        return window(pad(poly[::-1], 0, size), size - 1 - degree, size)
 
     # Polynomials travel with their reversals, so a change of degree is a shift.
-    def lower(step: Array, carry: Any) -> Any:
+    def lower(step: Array, carry: _Polys) -> _Polys:
         a, mirror, rest, pacfs, leads = carry
         a, mirror, pacf = step_down(a, mirror)
         # Near a unit root the division magnifies rounding in entries known to be 0 or 1.
