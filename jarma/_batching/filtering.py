@@ -32,13 +32,6 @@ class States(NamedTuple):
     """Missing steps since then."""
 
 
-class FilterChoice(NamedTuple):
-    """Which filter serves a block."""
-
-    objective: Objective
-    resumed: bool = False
-
-
 @dataclass(frozen=True)
 class Fitted:
     """Parameters for each series, laid out as in the model of `objective`."""
@@ -54,13 +47,13 @@ class Fitted:
         self,
         spans: np.ndarray,
         gaps: np.ndarray,
-        work: Callable[[FilterChoice, Block, jax.Device], None],
+        work: Callable[[Objective, Block, jax.Device], None],
         workers: Workers,
         resumed: bool = False,
         reach: int = 0,
         on_host: bool = True,
     ) -> None:
-        """Call `work(choice, block, device)` on blocks that cover the series with parameters.
+        """Call `work(objective, block, device)` on blocks that cover the series with parameters.
 
         On the host, blocks are cut to size. Otherwise they have a few fixed shapes.
         """
@@ -82,7 +75,7 @@ class Fitted:
 
             def each(block: Block, device: jax.Device, objective: Objective = objective) -> None:
                 with host(device if on_host else None):
-                    work(FilterChoice(replace(objective, gaps=block.gaps), resumed), block, device)
+                    work(replace(objective, gaps=block.gaps), block, device)
 
             shortest = {"shortest": _SHORTEST_UPDATE} if resumed else {}
             threads = 1 if on_host else workers.threads
@@ -100,24 +93,24 @@ def unpack(model: Model, vector: AnyArray) -> Params:
 
 
 def filter_one(
-    choice: FilterChoice, vector: Array, y: Array, exog: Array, start: State | None
+    objective: Objective, vector: Array, y: Array, exog: Array, start: State | None
 ) -> tuple[Innovations, State]:
-    """One series by the chosen filter."""
-    objective, model = choice.objective, choice.objective.model
+    """One series by the objective's filter. Only the exact one goes on from a `start`."""
+    model = objective.model
     params = unpack(model, vector)
-    if objective.conditional and not choice.resumed:
+    if objective.conditional and start is None:
         return filters.run_conditional(params, model, y, exog, objective.skipped)
     return filters.run(params, model, y, exog, objective.gaps, start)
 
 
 def _filter_block(
     fitted: Fitted,
-    choice: FilterChoice,
+    objective: Objective,
     block: Block,
     data: tuple[np.ndarray, np.ndarray],
     start: State | None = None,
 ) -> tuple[Innovations, State]:
-    return vmap(partial(filter_one, choice))(fitted.tile(block), *data, start)
+    return vmap(partial(filter_one, objective))(fitted.tile(block), *data, start)
 
 
 def _loglik(objective: Objective, parameters: np.ndarray, found: Innovations) -> np.ndarray:
@@ -128,9 +121,9 @@ def _loglik(objective: Objective, parameters: np.ndarray, found: Innovations) ->
     return terms.sum(1)
 
 
-def state_of(fitted: Fitted, panel: Panel, choice: FilterChoice, block: Block) -> State:
+def state_of(fitted: Fitted, panel: Panel, objective: Objective, block: Block) -> State:
     """The states of one block."""
-    return _filter_block(fitted, choice, block, panel.aligned(block.rows, block.shape))[1]
+    return _filter_block(fitted, objective, block, panel.aligned(block.rows, block.shape))[1]
 
 
 def pending(panel: Panel) -> np.ndarray:
@@ -155,9 +148,9 @@ def innovations(fitted: Fitted, panel: Panel, workers: Workers) -> Innovations:
     """Flat arrays, laid out like the panel's values."""
     result, (first, span, gaps, _) = _blank_innovations(panel), panel.survey
 
-    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
         rows = block.rows
-        found, _ = _filter_block(fitted, choice, block, panel.aligned(rows, block.shape))
+        found, _ = _filter_block(fitted, objective, block, panel.aligned(rows, block.shape))
         _scatter(result, found, panel.offsets[rows] + first[rows], 0 * rows, span[rows])
 
     fitted.visit(span, gaps, work, workers)
@@ -188,8 +181,8 @@ def end_states(fitted: Fitted, panel: Panel, workers: Workers) -> States:
     _, span, gaps, _ = panel.survey
     state = _blank_states(fitted, len(panel), bool(gaps.any()))
 
-    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
-        _store(state, block.rows, state_of(fitted, panel, choice, block))
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
+        _store(state, block.rows, state_of(fitted, panel, objective, block))
 
     fitted.visit(span, gaps, work, workers)
     return States(state=state, pending=pending(panel))
@@ -204,13 +197,13 @@ def advance(
     seen = new.survey.span > 0
     steps = np.where(seen, states.pending + new.lengths, 0)
 
-    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
-        rows, start = block.rows, load(states, choice.objective.model, block)
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
+        rows, start = block.rows, load(states, objective.model, block)
         window = new.window(rows, -states.pending[rows], steps[rows], block.shape)
-        found, end = _filter_block(fitted, choice, block, window, start)
+        found, end = _filter_block(fitted, objective, block, window, start)
         _scatter(result, found, new.offsets[rows], states.pending[rows], (new.lengths * seen)[rows])
         _store(state, rows, end)
-        loglik[rows] = _loglik(choice.objective, fitted.tile(block), found)
+        loglik[rows] = _loglik(objective, fitted.tile(block), found)
 
     fitted.visit(steps, np.ones(len(new), bool), work, workers, resumed=True)
     return result, States(state, pending(new) + np.where(seen, 0, states.pending)), loglik

@@ -10,24 +10,25 @@ from jaxtyping import Array
 from jarma._backend.arrays import vmap
 from jarma._backend.kernels import Kernel
 from jarma._batching import filtering
-from jarma._batching.filtering import FilterChoice, Fitted, States
+from jarma._batching.filtering import Fitted, States
 from jarma._batching.schedule import Block, Workers, capacity, padded
 from jarma._core.panel import Panel
 from jarma._estimation.covariance import other_covariance
 from jarma._likelihood.predict import Prediction, Response, look_ahead, respond
 from jarma._likelihood.state import State
+from jarma._objectives.objective import Objective
 
 Ahead = TypeVar("Ahead", Prediction, Response)
 
 _SHORTEST_HORIZON = 32
 
 
-def _delta_tile(choice: FilterChoice, reach: int, *tile: Array) -> Array:
-    model = choice.objective.model
+def _delta_tile(objective: Objective, reach: int, *tile: Array) -> Array:
+    model = objective.model
 
     def one(vector: Array, cov: Array, y: Array, exog: Array, future: Array, skip: Array) -> Array:
         def mean(vector: Array) -> Array:
-            _, state = filtering.filter_one(choice, vector, y, exog, None)
+            _, state = filtering.filter_one(objective, vector, y, exog, None)
             return respond(model.unpack(vector), model, state, future, skip, reach).mean
 
         slope = jax.jacfwd(mean)(vector)[:, : model.n_params - 1]
@@ -59,12 +60,12 @@ def _from_states(
     """Apply `function` to the states, which are filtered block by block unless they are stored."""
     skip = source.pending if isinstance(source, States) else filtering.pending(source)
 
-    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
-        model = choice.objective.model
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
+        model = objective.model
         if isinstance(source, States):
             state = filtering.load(source, model, block)
         else:
-            state = filtering.state_of(fitted, source, choice, block)
+            state = filtering.state_of(fitted, source, objective, block)
         rows, reach = block.rows, future.shape[1] + skip[block.rows].max()
 
         def ahead(vector: Array, *rest: State | Array) -> Ahead:
@@ -119,11 +120,11 @@ def parameter_variance(
     """What the error in the estimates adds to each forecast's variance, by the delta method."""
     result, skip = np.full(future.shape[:2], np.nan), filtering.pending(panel)
 
-    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
         rows, (reach, exog, skips) = block.rows, _horizon_tile(future, skip, block)
         known = fitted.tile(block), padded(cov[rows], block.shape[0])
         tile = (*known, *panel.aligned(rows, block.shape), exog, skips)
-        variance = Kernel(_delta_tile, choice, reach)(device, *tile)
+        variance = Kernel(_delta_tile, objective, reach)(device, *tile)
         result[rows] = np.asarray(variance)[: len(rows), : future.shape[1]]
 
     survey = panel.survey
@@ -131,8 +132,8 @@ def parameter_variance(
     return result
 
 
-def _covariance_tile(choice: FilterChoice, kind: str, *tile: Array) -> Array:
-    return jax.vmap(lambda *row: other_covariance(choice.objective, kind, *row))(*tile)
+def _covariance_tile(objective: Objective, kind: str, *tile: Array) -> Array:
+    return jax.vmap(lambda *row: other_covariance(objective, kind, *row))(*tile)
 
 
 def covariances(
@@ -146,11 +147,11 @@ def covariances(
     """Another kind of covariance of the estimates."""
     result = np.full_like(hessian_cov, np.nan)
 
-    def work(choice: FilterChoice, block: Block, device: jax.Device) -> None:
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
         rows, size = block.rows, block.shape[0]
         known = (padded(x[rows], size) for x in (fitted.parameters, hessian_cov, estimated))
         tile = (*panel.aligned(rows, block.shape), *known)
-        cov = Kernel(_covariance_tile, choice, kind)(device, *tile)
+        cov = Kernel(_covariance_tile, objective, kind)(device, *tile)
         result[rows] = np.asarray(cov)[: len(rows)]
 
     fitted.visit(panel.survey.span, panel.survey.gaps, work, workers, on_host=False)
