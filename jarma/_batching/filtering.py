@@ -7,17 +7,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
-from jarma._backend.arrays import host, vmap
-from jarma._batching.schedule import (
-    Block,
-    Workers,
-    groups,
-    padded,
-    plan,
-    power_of_two,
-    run,
-)
+from jarma._backend.arrays import AnyArray, host, vmap
+from jarma._batching.schedule import Block, Workers, groups, padded, plan, power_of_two, run
 from jarma._core.model import LIMITS, Model
 from jarma._core.panel import Panel, runs
 from jarma._likelihood import state as filters
@@ -39,13 +32,6 @@ class States(NamedTuple):
     """Missing steps since then."""
 
 
-class FilterChoice(NamedTuple):
-    """Which filter serves a block."""
-
-    objective: Objective
-    resumed: bool = False
-
-
 @dataclass(frozen=True)
 class Fitted:
     """Parameters for each series, laid out as in the model of `objective`."""
@@ -61,13 +47,13 @@ class Fitted:
         self,
         spans: np.ndarray,
         gaps: np.ndarray,
-        work: Callable[[FilterChoice, Block, Any], None],
+        work: Callable[[Objective, Block, jax.Device], None],
         workers: Workers,
         resumed: bool = False,
         reach: int = 0,
         on_host: bool = True,
     ) -> None:
-        """Call `work(choice, block, device)` on blocks that cover the series with parameters.
+        """Call `work(objective, block, device)` on blocks that cover the series with parameters.
 
         On the host, blocks are cut to size. Otherwise they have a few fixed shapes.
         """
@@ -82,17 +68,14 @@ class Fitted:
 
             def size(time: int, gapped: bool, model: Model = objective.model) -> int:
                 state = model.integrated_size if gapped else model.state_size
-                each_step = (
-                    1 + model.regressors if on_host else model.n_params
-                ) + gapped * model.lost
+                columns = 1 + model.regressors if on_host else model.n_params
+                numbers = state * (state + reach) + time * (columns + gapped * model.lost)
                 most = 32 if workers.platform == "cpu" and not on_host else 4096
-                return power_of_two(
-                    _NUMBERS_AT_ONCE / (state * (state + reach) + time * each_step), most
-                )
+                return power_of_two(_NUMBERS_AT_ONCE / numbers, most)
 
-            def each(block: Block, device: Any, objective: Objective = objective) -> None:
+            def each(block: Block, device: jax.Device, objective: Objective = objective) -> None:
                 with host(device if on_host else None):
-                    work(FilterChoice(replace(objective, gaps=block.gaps), resumed), block, device)
+                    work(replace(objective, gaps=block.gaps), block, device)
 
             shortest = {"shortest": _SHORTEST_UPDATE} if resumed else {}
             threads = 1 if on_host else workers.threads
@@ -104,30 +87,30 @@ class Fitted:
         return padded(self.parameters[block.rows], block.shape[0])
 
 
-def unpack(model: Model, vector: Any) -> Params:
+def unpack(model: Model, vector: AnyArray) -> Params:
     """Of one series, or of one in each lane."""
     return jax.tree.map(lambda x: x.T, model.unpack(vector.T))
 
 
 def filter_one(
-    choice: FilterChoice, vector: Any, y: Any, exog: Any, start: State | None
+    objective: Objective, vector: Array, y: Array, exog: Array, start: State | None
 ) -> tuple[Innovations, State]:
-    """One series by the chosen filter."""
-    objective, model = choice.objective, choice.objective.model
+    """One series by the objective's filter. Only the exact one goes on from a `start`."""
+    model = objective.model
     params = unpack(model, vector)
-    if objective.conditional and not choice.resumed:
+    if objective.conditional and start is None:
         return filters.run_conditional(params, model, y, exog, objective.skipped)
     return filters.run(params, model, y, exog, objective.gaps, start)
 
 
 def _filter_block(
     fitted: Fitted,
-    choice: FilterChoice,
+    objective: Objective,
     block: Block,
     data: tuple[np.ndarray, np.ndarray],
     start: State | None = None,
 ) -> tuple[Innovations, State]:
-    return vmap(partial(filter_one, choice))(fitted.tile(block), *data, start)
+    return vmap(partial(filter_one, objective))(fitted.tile(block), *data, start)
 
 
 def _loglik(objective: Objective, parameters: np.ndarray, found: Innovations) -> np.ndarray:
@@ -138,9 +121,9 @@ def _loglik(objective: Objective, parameters: np.ndarray, found: Innovations) ->
     return terms.sum(1)
 
 
-def state_of(fitted: Fitted, panel: Panel, choice: FilterChoice, block: Block) -> State:
+def state_of(fitted: Fitted, panel: Panel, objective: Objective, block: Block) -> State:
     """The states of one block."""
-    return _filter_block(fitted, choice, block, panel.aligned(block.rows, block.shape))[1]
+    return _filter_block(fitted, objective, block, panel.aligned(block.rows, block.shape))[1]
 
 
 def pending(panel: Panel) -> np.ndarray:
@@ -165,9 +148,9 @@ def innovations(fitted: Fitted, panel: Panel, workers: Workers) -> Innovations:
     """Flat arrays, laid out like the panel's values."""
     result, (first, span, gaps, _) = _blank_innovations(panel), panel.survey
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
         rows = block.rows
-        found, _ = _filter_block(fitted, choice, block, panel.aligned(rows, block.shape))
+        found, _ = _filter_block(fitted, objective, block, panel.aligned(rows, block.shape))
         _scatter(result, found, panel.offsets[rows] + first[rows], 0 * rows, span[rows])
 
     fitted.visit(span, gaps, work, workers)
@@ -182,9 +165,7 @@ def _blank_states(fitted: Fitted, count: int, unknown: bool) -> State:
 
 def _store(into: State, rows: np.ndarray, state: State) -> None:
     for whole, part in zip(jax.tree.leaves(into), jax.tree.leaves(state), strict=True):
-        corner = tuple(
-            slice(min(a, b)) for a, b in zip(whole.shape[1:], part.shape[1:], strict=True)
-        )
+        corner = [slice(min(pair)) for pair in zip(whole.shape[1:], part.shape[1:], strict=True)]
         whole[(rows, *corner)] = part[(slice(None), *corner)]
 
 
@@ -200,11 +181,11 @@ def end_states(fitted: Fitted, panel: Panel, workers: Workers) -> States:
     _, span, gaps, _ = panel.survey
     state = _blank_states(fitted, len(panel), bool(gaps.any()))
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
-        _store(state, block.rows, state_of(fitted, panel, choice, block))
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
+        _store(state, block.rows, state_of(fitted, panel, objective, block))
 
     fitted.visit(span, gaps, work, workers)
-    return States(state, pending(panel))
+    return States(state=state, pending=pending(panel))
 
 
 def advance(
@@ -216,13 +197,13 @@ def advance(
     seen = new.survey.span > 0
     steps = np.where(seen, states.pending + new.lengths, 0)
 
-    def work(choice: FilterChoice, block: Block, device: Any) -> None:
-        rows, start = block.rows, load(states, choice.objective.model, block)
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
+        rows, start = block.rows, load(states, objective.model, block)
         window = new.window(rows, -states.pending[rows], steps[rows], block.shape)
-        found, end = _filter_block(fitted, choice, block, window, start)
+        found, end = _filter_block(fitted, objective, block, window, start)
         _scatter(result, found, new.offsets[rows], states.pending[rows], (new.lengths * seen)[rows])
         _store(state, rows, end)
-        loglik[rows] = _loglik(choice.objective, fitted.tile(block), found)
+        loglik[rows] = _loglik(objective, fitted.tile(block), found)
 
     fitted.visit(steps, np.ones(len(new), bool), work, workers, resumed=True)
     return result, States(state, pending(new) + np.where(seen, 0, states.pending)), loglik

@@ -8,36 +8,22 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jarma._backend.kernels import OLD_XLA
-from jarma._backend.rowwise import Block, Program, Pushforward, rowwise, to_rows, varied
+from jarma._backend.arrays import as_rows
+from jarma._backend.rowwise import BlockSpec, Program, Pushforward, rowwise, to_rows
 from jarma._backend.tracing import standard_rules
-from jarma._batching.tiling import Tiling, tiling
+from jarma._batching.tiling import Tiling, mapped_tiling
 from jarma._estimation import implicit
 from jarma._estimation.implicit import Location, Maximum, Spread
 from jarma._estimation.inputs import Inputs, as_problem, with_captured, with_penalty
-from jarma._estimation.solution import Solution
+from jarma._estimation.solution import Solution, standard_errors
 from jarma._estimation.solve import Limits, Recipe, polish, search_block, set_up_block
-from jarma._estimation.traced import Estimate, as_estimate, standard_errors
+from jarma._estimation.traced import Estimate, as_estimate
 from jarma._objectives.objective import Objective
 from jarma._optimiser.newton import Exact, Search, begin
 from jarma._starts.proposals import table_for
 
 _RESIDUALS = 2**23
 """How many entries of a filter's state a block may keep for reverse mode."""
-
-
-def _tiling(objective: Objective, time: int, platform: str) -> Tiling:
-    """The sizes of `fit`, adapted to a CPU on which the caller chooses the compiler's options.
-
-    The batch is known, so a large block wastes nothing, and idles fewer lanes at its end. The XLA
-    of JAX 0.10 dispatches each operation of a step on its own, and more lanes share that cost.
-    """
-    series, secant, exact = sizes = tiling(objective, time, platform)
-    if platform != "cpu":
-        return sizes
-    if OLD_XLA:
-        secant, exact = (n * factor if n > 1 else n for n, factor in ((secant, 4), (exact, 8)))
-    return Tiling(series=8 * series, secant_lanes=secant, exact_lanes=exact)
 
 
 class _Solved(NamedTuple):
@@ -54,24 +40,23 @@ class _Maximise(Program):
     time: int
 
     def most_series(self, platform: str) -> int:
-        return _tiling(self.recipe.objective, self.time, platform).series
+        return mapped_tiling(self.recipe.objective, self.time, platform).series
 
-    def __call__(self, block: Block, inputs: Inputs) -> _Solved:
-        sizes = _tiling(self.recipe.objective, self.time, block.platform)
-        if block == Block(platform="cpu", size=1):  # With no queue it compiles faster.
+    def __call__(self, block: BlockSpec, inputs: Inputs) -> _Solved:
+        sizes = mapped_tiling(self.recipe.objective, self.time, block.platform)
+        if block == BlockSpec(platform="cpu", size=1):  # One series' starts take turns.
             sizes = Tiling(series=1, secant_lanes=1, exact_lanes=1)
         objective = with_penalty(self.recipe.objective, inputs)
         recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
-        limits = Limits(
-            count=block.size, max_iter=inputs.max_iter[0], final=recipe.optimizer is not None
-        )
+        final = recipe.optimizer is not None
+        limits = Limits(series=block.size, max_iter=inputs.max_iter[0], final=final)
         problem = as_problem(objective, inputs, block.size)
         setup = set_up_block(recipe, problem, table_for(objective.model, recipe.starts), limits)
-        setup = setup._replace(examined=with_captured(setup.examined, inputs))
+        setup = setup._replace(checked=with_captured(setup.checked, inputs))
         found = search_block(recipe, setup, limits)
-        search = polish(objective, sizes.exact_lanes, setup.examined, found, limits)
-        solution = implicit.conclude_block(objective, search, setup.examined, limits.max_iter)
-        return _Solved(solution, standard_errors(solution), implicit.as_rows(search))
+        search = polish(objective, sizes.exact_lanes, setup.checked, found, limits)
+        solution = implicit.conclude_block(objective, search, setup.checked, limits.max_iter)
+        return _Solved(solution, standard_errors(solution), as_rows(search))
 
     def tangents(self, inputs: Inputs, solved: _Solved, moves: Inputs, depth: int) -> _Solved:
         """In two parts, so that the dearer one is dropped unless the covariance is used."""
@@ -92,24 +77,19 @@ class _Maximise(Program):
             inverse=plan.inverse,
             jacobian=best.details.jacobian,
         )
-        spread = curvature.tangents(
-            (maximum, best.x, inputs), present, (at_rest, location.x, moves), depth
-        )
+        point, move = (maximum, best.x, inputs), (at_rest, location.x, moves)
+        spread = curvature.tangents(point, present, move, depth)
 
         # Higher derivatives need the tangents of all that the first ones read.
         best, plan = still.search.best, still.search.plan
         assert best.details is not None
         details = best.details._replace(hessian=spread.hessian, jacobian=spread.jacobian)
-        return _Solved(
-            solution=still.solution._replace(
-                parameters=location.parameters, cov=spread.cov, loglik=location.loglik
-            ),
-            stderr=spread.stderr,
-            search=still.search._replace(
-                best=best._replace(x=location.x, details=details),
-                plan=plan._replace(inverse=spread.inverse),
-            ),
+        best = best._replace(x=location.x, details=details)
+        search = still.search._replace(best=best, plan=plan._replace(inverse=spread.inverse))
+        solution = still.solution._replace(
+            parameters=location.parameters, cov=spread.cov, loglik=location.loglik
         )
+        return _Solved(solution=solution, stderr=spread.stderr, search=search)
 
 
 @dataclass(frozen=True)
@@ -120,12 +100,12 @@ class _Curvature(Program):
     time: int
 
     def most_series(self, platform: str) -> int:
-        model, sizes = self.objective.model, _tiling(self.objective, self.time, platform)
+        model, sizes = self.objective.model, mapped_tiling(self.objective, self.time, platform)
         size = model.integrated_size**2 if self.objective.gaps else model.state_size
         room = _RESIDUALS // (self.time * size * (model.n_linear + 1))
         return max(min(room, sizes.secant_lanes if platform == "cpu" else sizes.series), 1)
 
-    def __call__(self, block: Block, operands: tuple[Maximum, Array, Inputs]) -> Spread:
+    def __call__(self, block: BlockSpec, operands: tuple[Maximum, Array, Inputs]) -> Spread:
         maximum, x = to_rows(operands[:2], block.size)
         return implicit.spread(self.objective, maximum, x, operands[2])
 
@@ -136,17 +116,13 @@ class _Implicit(Pushforward):
 
     of: _Curvature
 
-    def push(self, block: Block, point: tuple[Maximum, Inputs], moves: Inputs) -> Location:
-        inputs_at, start = varied(lambda x: x, point[1], moves, block.size)
-        maximum = to_rows(point[0], block.size)
-        return implicit.move_location(self.of.objective, maximum, inputs_at, start, moves)
+    def push(self, block: BlockSpec, point: PyTree, moves: Inputs) -> Location:
+        maximum, inputs = to_rows(point[0], block.size), point[1]
+        return implicit.move_location(self.of.objective, maximum, inputs, moves)
 
-    def pull(
-        self, block: Block, point: tuple[Maximum, Inputs], like: PyTree, weights: Location
-    ) -> Inputs:
-        inputs_at, start = varied(lambda x: x, point[1], like, block.size)
-        maximum = to_rows(point[0], block.size)
-        return implicit.weigh_inputs(self.of.objective, maximum, inputs_at, start, weights)
+    def pull(self, block: BlockSpec, point: PyTree, like: Inputs, weights: Location) -> Inputs:
+        maximum, inputs = to_rows(point[0], block.size), point[1]
+        return implicit.weigh_inputs(self.of.objective, maximum, inputs, like, weights)
 
 
 def _blank(objective: Objective) -> _Solved:

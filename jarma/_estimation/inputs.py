@@ -1,18 +1,20 @@
 """What a JAX estimator is given, and how a block of it becomes data for an objective."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
+from jarma._backend.arrays import Count
+from jarma._backend.rowwise import to_rows
 from jarma._likelihood.series import align
-from jarma._objectives.objective import Data, Objective, Report
+from jarma._objectives.objective import Data, Evaluation, Objective
 from jarma._objectives.penalty import Penalty
-from jarma._objectives.problem import Examined, Problem, examine
+from jarma._objectives.problem import CheckedData, Problem, check_series
 
 
 class Inputs(NamedTuple):
@@ -35,15 +37,15 @@ class _Penalised(Objective):
     opened: Penalty
     shared: PyTree = field(compare=False)
 
-    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Any) -> tuple[Array, Report]:
-        value, report = super().__call__(x, data, steps)
+    def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Count) -> Evaluation:
+        value, estimate = super().__call__(x, data, steps)
 
         def penalty(parameters: Array, own: PyTree) -> Array:
             captured = (a if b is None else b for a, b in zip(self.shared, own, strict=True))
             return self.opened(self.model.unpack(parameters), *captured)
 
         each = jax.vmap(penalty, -1) if value.ndim else penalty
-        return value + each(report.parameters, data.extra) / data.nobs, report
+        return value + each(estimate.parameters, data.extra) / data.nobs, estimate
 
 
 def with_penalty(objective: Objective, inputs: Inputs) -> Objective:
@@ -52,30 +54,27 @@ def with_penalty(objective: Objective, inputs: Inputs) -> Objective:
         return objective
     assert isinstance(objective.penalty, Penalty)
     shared = tuple(x[0] if len(x) == 1 else None for x in inputs.captured)
-    rest = {entry.name: getattr(objective, entry.name) for entry in fields(objective)}
-    rest["penalty"] = lambda _: 0.0  # With any penalty, no parameter is concentrated out.
-    return _Penalised(**rest, opened=objective.penalty, shared=shared)
+    # With any penalty, no parameter is concentrated out.
+    full = replace(objective, penalty=lambda _: 0.0)
+    return full.recast(_Penalised, opened=objective.penalty, shared=shared)
 
 
-def with_captured(examined: Examined, inputs: Inputs) -> Examined:
+def with_captured(checked: CheckedData, inputs: Inputs) -> CheckedData:
     """Let the rest of what the penalty captures travel with each series' data."""
     own = tuple(None if len(x) == 1 else x for x in inputs.captured)
-    return examined._replace(data=examined.data._replace(extra=own))
+    return checked._replace(data=checked.data._replace(extra=own))
 
 
 def as_problem(objective: Objective, inputs: Inputs, size: int) -> Problem:
     """`size` aligned series."""
-    y, exog, start = (
-        jnp.broadcast_to(x, (size, *x.shape[1:])) for x in (inputs.y, inputs.exog, inputs.start)
-    )
+    y, exog, start = to_rows((inputs.y, inputs.exog, inputs.start), size)
     y, exog, _ = jax.vmap(align)(y, exog)
-    held = [
-        jnp.broadcast_to(inputs.fixed.get(at, np.nan), size) for at in range(objective.n_params)
-    ]
-    return Problem(y=y, exog=exog, held=jnp.stack(held, 1), start=start)
+    values = (inputs.fixed.get(at, np.nan) for at in range(objective.n_params))
+    held = jnp.stack([jnp.broadcast_to(value, size) for value in values], 1)
+    return Problem(y=y, exog=exog, held=held, start=start)
 
 
-def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, Examined]:
+def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, CheckedData]:
     """The objective and the data of a block, as the search saw them."""
-    examined, _ = jax.vmap(partial(examine, objective))(as_problem(objective, inputs, size))
-    return with_penalty(objective, inputs), with_captured(examined, inputs)
+    checked, _ = jax.vmap(partial(check_series, objective))(as_problem(objective, inputs, size))
+    return with_penalty(objective, inputs), with_captured(checked, inputs)

@@ -1,22 +1,21 @@
 """An objective's value and derivatives in every lane, by automatic differentiation."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jarma._backend.arrays import host_device, xp
-from jarma._optimiser.protocols import Data, Matrix, Objective, Scalar, Vector
+from jarma._backend.arrays import Count, host_device, xp
+from jarma._optimiser.protocols import DataLike, Matrix, ObjectiveLike, Scalar, Vector
 
 
 class Details(NamedTuple):
     """What an exact evaluation yields besides the value and gradient."""
 
     hessian: Matrix
-    report: PyTree
+    estimate: PyTree
     jacobian: Float[Array, "k parameter *lanes"]
     """Derivatives of the reported parameters."""
 
@@ -25,55 +24,52 @@ class Point(NamedTuple):
     x: Vector
     value: Scalar
     gradient: Vector
-    details: Details | None
-
-
-def _forward(function: Callable[[Vector], Any], x: Vector, basis: Array) -> tuple[Any, Any]:
-    """The value in every lane, and by one forward pass each its slopes along the basis."""
-    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))(basis)
+    details: Details | None = None
 
 
 def _slopes(
-    objective: Objective, x: Vector, data: Data, steps: Any
+    objective: ObjectiveLike, x: Vector, data: DataLike, steps: Count
 ) -> tuple[Scalar, Vector, PyTree]:
-    """The value, the gradient and the report."""
+    """The value, the gradient and the estimate."""
     function = partial(objective, data=data, steps=steps)
     if objective.reverse_mode:
-        value, pull_back, report = jax.vjp(function, x, has_aux=True)
-        return value, pull_back(xp.ones_like(value))[0], report
-    (value, report), (gradient, _) = _forward(function, x, identity(x))
-    return value, gradient, report
+        value, pull_back, estimate = jax.vjp(function, x, has_aux=True)
+        return value, pull_back(xp.ones_like(value))[0], estimate
+    forward = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
+    (value, estimate), (gradient, _) = forward(identity(x))
+    return value, gradient, estimate
 
 
 def identity(x: Vector) -> Matrix:
     """In every lane."""
-    return xp.broadcast_to(
-        np.eye(len(x)).reshape(len(x), len(x), *[1] * (x.ndim - 1)), (len(x), *x.shape)
-    )
+    eye = np.eye(len(x)).reshape(len(x), len(x), *[1] * (x.ndim - 1))
+    return xp.broadcast_to(eye, (len(x), *x.shape))
 
 
-def with_gradient(objective: Objective, x: Vector, data: Data, steps: Any) -> Point:
+def with_gradient(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Count) -> Point:
     """The first derivatives."""
     if host_device():
         value, gradient = data.series.gradient(x, data.free)
-        return Point(x, value, gradient, None)
-    return Point(x, *_slopes(objective, x, data, steps)[:2], None)
+    else:
+        value, gradient, _ = _slopes(objective, x, data, steps)
+    return Point(x=x, value=value, gradient=gradient)
 
 
-def with_hessian(objective: Objective, x: Vector, data: Data, steps: Any) -> Point:
+def with_hessian(objective: ObjectiveLike, x: Vector, data: DataLike, steps: Count) -> Point:
     """The second derivatives too, and what the point means to the user."""
 
-    def first_order(x: Vector) -> tuple[Any, Any]:
-        value, gradient, report = _slopes(objective, x, data, steps)
-        return (gradient, report.parameters), (value, report)
+    def first_order(x: Vector) -> tuple[tuple[Vector, Array], tuple[Scalar, PyTree]]:
+        value, gradient, estimate = _slopes(objective, x, data, steps)
+        return (gradient, estimate.parameters), (value, estimate)
 
-    def along(v: Vector) -> Any:
+    def along(v: Vector) -> PyTree:
         return jax.jvp(first_order, (x,), (v,), has_aux=True)
 
     if host_device():
-        value, gradient, hessian, report, slopes = data.series.hessian(x, data.free)
+        value, gradient, hessian, estimate, slopes = data.series.hessian(x, data.free)
     else:
-        first, second, (value, report) = jax.vmap(along, out_axes=(None, 0, None))(identity(x))
+        first, second, (value, estimate) = jax.vmap(along, out_axes=(None, 0, None))(identity(x))
         gradient, (hessian, slopes) = first[0], second
     hessian = xp.where(data.free & data.free[:, None], hessian, identity(x))
-    return Point(x, value, gradient, Details(hessian, report, slopes))
+    details = Details(hessian=hessian, estimate=estimate, jacobian=slopes)
+    return Point(x=x, value=value, gradient=gradient, details=details)

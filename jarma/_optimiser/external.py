@@ -1,7 +1,7 @@
 """Let an optax transformation take the steps."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
+from jarma._backend.arrays import Count
 from jarma._optimiser.newton import Search
-from jarma._optimiser.protocols import Data, Objective
+from jarma._optimiser.protocols import DataLike, ObjectiveLike
 
 if TYPE_CHECKING:
     import optax
@@ -71,18 +72,18 @@ def _looks_ahead(optimizer: "optax.GradientTransformation", x: Array) -> bool:
 
 def follow(
     optimizer: "optax.GradientTransformation",
-    objective: Objective,
+    objective: ObjectiveLike,
     search: Search,
     wanted: Array,
-    data: Data,
-    max_iter: Any,
+    data: DataLike,
+    max_iter: Count,
 ) -> Search:
     """Step from each wanted start until the gradient vanishes, and keep the best point seen."""
     import optax  # It takes long to import, and only this path needs it.
 
     paired = _looks_ahead(optimizer, search.best.x[:, 0])
 
-    def walk(x: Array, entered: Array, data: Data) -> _Walk:
+    def walk(x: Array, entered: Array, data: DataLike) -> _Walk:
         def value_of(x: Array) -> Array:
             value = objective(x, data, len(jax.tree.leaves(data.series)[0]))[0]
             return jnp.where(jnp.isnan(value), np.inf, value)
@@ -93,10 +94,9 @@ def follow(
             gradient = jnp.where(data.free, gradient, 0)
             update, state = _update(optimizer, now, value, gradient, value_of)
             done = ~(jnp.abs(gradient).max() > _FLAT_GRADIENT) | (now.taken >= max_iter)
+            place = jax.tree.map(lambda x, dx: jnp.where(data.free, x + dx, x), now.place, update)
             return _Walk(
-                place=jax.tree.map(
-                    lambda x, dx: jnp.where(data.free, x + dx, x), now.place, update
-                ),
+                place=place,
                 state=state,
                 best_x=jnp.where(value <= now.best_value, x, now.best_x),
                 best_value=jnp.minimum(value, now.best_value),

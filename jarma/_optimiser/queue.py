@@ -1,8 +1,7 @@
 """Many searches on a few lanes: a finished search hands its lane to the next in line."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any, NamedTuple
+from operator import methodcaller
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +9,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jarma._backend.arrays import at, host_device, pad_axes, xp
+from jarma._backend.arrays import (
+    Tree,
+    as_lanes,
+    at,
+    host_device,
+    pad_axes,
+    put,
+    select,
+    take_rows,
+    xp,
+)
 from jarma._backend.loops import repeat
-from jarma._optimiser.newton import Curvature, Running, Search, descend, iterate
-from jarma._optimiser.protocols import Data, Objective
+from jarma._optimiser.newton import Advance, Running, Search
+from jarma._optimiser.protocols import DataLike
 
 _FEW_LANES = 64
 
@@ -31,15 +40,9 @@ class _Queue(NamedTuple):
     """Every search as it was when last outside a lane, and a spare row for empty lanes."""
 
 
-def to_lanes(tree: Any, rows: Array) -> Any:
+def to_lanes(tree: Tree, rows: Array) -> Tree:
     """Pick rows from the first axis of each leaf, and put them last."""
-    return jax.tree.map(lambda x: _at(x, rows).transpose(*range(1, x.ndim), 0), tree)
-
-
-def _at(x: Array, rows: Array) -> Array:
-    if host_device():
-        return x[rows]
-    return x.at[rows].get(mode="clip", wrap_negative_indices=False)
+    return jax.tree.map(lambda x: as_lanes(take_rows(x, rows)), tree)
 
 
 def _pack(search: Search) -> Array:
@@ -70,19 +73,16 @@ def _exchange(queue: _Queue, rows: Array, series: PyTree) -> _Queue:
             source, search = lax.div(at(rows, seat), each), at(queue.searches, seat, axis=1)
 
             def load(tile: Array, block: Array) -> Array:
-                return _put(tile, at(block, source), seat, tile.ndim - 1) if tile.size else tile
+                return put(tile, at(block, source), seat, tile.ndim - 1) if tile.size else tile
 
-            store = _put(carry[0], search, at(queue.rows, seat), 0)
+            store = put(carry[0], search, at(queue.rows, seat), 0)
             return store, jax.tree.map(load, carry[1], series)
 
         store, tile = repeat(one, queue.finished.sum(), (queue.store, queue.series))
     searches = jnp.where(queue.finished, to_lanes(store, rows), queue.searches)
     served = queue.served + queue.finished.sum()
-    return _Queue(searches, tile, rows, jnp.zeros(lanes, bool), served, store)
-
-
-def _put(x: Array, part: Array, index: Array, axis: int) -> Array:
-    return lax.dynamic_update_index_in_dim(x, part, index, axis, allow_negative_indices=False)
+    finished = jnp.zeros(lanes, bool)
+    return _Queue(searches, series=tile, rows=rows, finished=finished, served=served, store=store)
 
 
 def _rank(flags: Bool[Array, " lanes"]) -> Array:
@@ -99,22 +99,29 @@ def _line_up(wanted: Array, effort: Array) -> Int[Array, " search"]:
     return lax.sort(keys, is_stable=False) & 0xFFFFFFFF
 
 
-def _all_at_once(
-    advance: Callable[[Search, Data], Search],
-    running: Running,
-    searches: Search,
-    wanted: Array,
-    data: Data,
+def _side_by_side(
+    advance: Advance, running: Running, searches: Search, wanted: Array, tile: DataLike
+) -> Search:
+    """With a lane for every search there is no line: iterate until all have finished."""
+
+    def live(search: Search) -> Array:
+        return wanted & running(search, tile.nobs)
+
+    def body(search: Search) -> Search:
+        return select(live(search), advance(search, tile), search)
+
+    return lax.while_loop(lambda search: live(search).any(), body, searches)
+
+
+def _on_host(
+    advance: Advance, running: Running, searches: Search, wanted: Array, tile: DataLike
 ) -> Search:
     """The host needs no line: every search has a lane, and gives it up on finishing."""
     store, rows = jax.tree.map(np.array, searches), np.arange(len(wanted))
-    tile = to_lanes(data, xp.arange(len(wanted)) // (len(wanted) // len(data.nobs)))
     live = wanted & running(searches, tile.nobs)
     while live.any():
         kept = np.flatnonzero(live)
-        rows, searches, tile = jax.tree.map(
-            lambda x, at=kept: x.take(at, -1), (rows, searches, tile)
-        )
+        rows, searches, tile = jax.tree.map(methodcaller("take", kept, -1), (rows, searches, tile))
         live = live[kept]
         while live.all():
             searches = advance(searches, tile)
@@ -125,13 +132,11 @@ def _all_at_once(
 
 
 def run_queue(
-    objective: Objective,
-    curvature: Curvature,
+    advance: Advance,
+    running: Running,
     searches: Search,
     wanted: Bool[Array, " search"],
-    data: Data,
-    steps: Any,
-    running: Running,
+    data: DataLike,
     lanes: int,
     effort: Float[Array, " search"],
 ) -> Search:
@@ -142,25 +147,22 @@ def run_queue(
     """
     total = len(wanted)
     each = total // len(data.nobs)
-    if host_device():
-        advance = partial(iterate, objective, curvature, steps=steps)
-        return _all_at_once(advance, running, searches, wanted, data)
-    if total <= lanes:
-        tile = to_lanes(data, jnp.arange(total) // each)
-        return descend(objective, curvature, searches, tile, steps, running, wanted)
+    if host_device() or total <= lanes:
+        finish = _on_host if host_device() else _side_by_side
+        return finish(advance, running, searches, wanted, to_lanes(data, xp.arange(total) // each))
 
     wanted = wanted & running(searches, jnp.repeat(data.nobs, each))
     line, waiting = _line_up(wanted, effort), wanted.sum()
 
     def turn(queue: _Queue) -> _Queue:
         place = queue.served + _rank(queue.finished)
-        newcomers = jnp.where(place < waiting, _at(line, place), total)
+        newcomers = jnp.where(place < waiting, take_rows(line, place), total)
         queue = _exchange(queue, jnp.where(queue.finished, newcomers, queue.rows), data.series)
         tile = to_lanes(data, lax.div(queue.rows, each))._replace(series=queue.series)
         occupied = queue.rows < total
 
         def go_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            search = iterate(objective, curvature, _unpack(carry[0], searches), tile, steps)
+            search = advance(_unpack(carry[0], searches), tile)
             return _pack(search), occupied & ~running(search, tile.nobs)
 
         busy = occupied.any()
