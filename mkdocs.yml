@@ -47,6 +47,9 @@ nav:
       - Workflow: workflow.md
       - Estimators: estimators.md
       - Automatic orders: auto.md
+      - Ensembles: ensemble.md
+      - Seasons, holidays and outliers: terms.md
+      - The past: past.md
       - Research: research.md
       - Migrating: migrating.md
       - Scale: scale.md
@@ -57,6 +60,7 @@ nav:
       - notebooks/2_thousands_of_series.md
       - notebooks/3_research_code.md
       - notebooks/4_box_jenkins.md
+      - notebooks/5_daily_data.md
   - Reference:
       - Overview: reference.md
       - api/fitting.md

@@ -55,6 +55,10 @@ PUBLIC_MODULES = [
     jarma.dask,
     jarma.datasets,
 ]
+METHODS = {
+    kind: {name: member for name, member in inspect.getmembers(kind) if not name.startswith("_")}
+    for kind in (jarma.Fit, jarma.Ensemble)
+}
 
 
 @pytest.fixture(autouse=True)
@@ -78,7 +82,7 @@ def test_docstring_examples(test):
 def test_every_public_name_is_in_the_reference():
     quoted = set(re.findall(r"`\.?(?:\w+\.)?(\w+)", (ROOT / "docs" / "reference.md").read_text()))
     names = {name for module in PUBLIC_MODULES for name in module.__all__}
-    names |= {name for name, _ in inspect.getmembers(jarma.Fit) if not name.startswith("_")}
+    names |= set(METHODS[jarma.Fit]) | set(METHODS[jarma.Ensemble])
     assert names <= quoted
     assert all(
         f"`{status.name}`" in (ROOT / "docs" / "model.md").read_text() for status in jarma.Status
@@ -93,7 +97,7 @@ def test_every_public_name_has_a_generated_page():
 
 def test_public_docstrings_give_arguments_result_and_example():
     members = [getattr(module, name) for module in PUBLIC_MODULES for name in module.__all__]
-    members += [member for name, member in vars(jarma.Fit).items() if not name.startswith("_")]
+    members += [member for methods in METHODS.values() for member in methods.values()]
     for function in filter(inspect.isroutine, members):
         text, signature = inspect.getdoc(function), inspect.signature(function)
         described = set(re.findall(r"^    \**(\w+): ", text, re.M))
