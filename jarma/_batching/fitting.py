@@ -133,7 +133,10 @@ class Task(NamedTuple):
         for members, time, objective, offsets in self._variants(rows):
             recipe = replace(self.recipe, objective=objective)
             stages: Stages
-            if kernels := self.kernels or route(recipe, searches, spans[members]):
+            large = time in workers.tuned and not (objective.gaps or objective.impulses)
+            if kernels := self.kernels or (
+                None if large else route(recipe, searches, spans[members])
+            ):
                 stages = partial(self._on_host, recipe, kernels, exact)
                 parts = cut(
                     members, shelf.room(objective, kernels, spans[members[0]]), workers.cores

@@ -5,7 +5,7 @@ import numpy as np
 from jarma._estimation.solve import Recipe
 from jarma._objectives.general import General, class_of, serves
 
-_MANY_SERIES = 512
+MANY_SERIES = 512
 _LONG_SERIES = 1 << 16
 _EVALUATIONS = 10
 """Of the gradient, in a typical search."""
@@ -43,7 +43,7 @@ def route(recipe: Recipe, searches: int, spans: np.ndarray) -> General | None:
     """The general kernels for `searches` on each of these series, or None for tuned ones."""
     if recipe.optimizer is not None or not serves(recipe.objective):
         return None
-    if len(spans) >= _MANY_SERIES or spans.max() > _LONG_SERIES:
+    if len(spans) >= MANY_SERIES or spans.max() > _LONG_SERIES:
         return None
     wide = repays_wide(recipe, searches, spans)
     return General(wide) if _seconds(recipe, searches, spans, wide) < _TUNED_SECONDS else None

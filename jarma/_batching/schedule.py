@@ -29,6 +29,8 @@ class Workers:
 
     devices: tuple[Any, ...]
     progress: bool | None = None
+    tuned: tuple[int, ...] = ()
+    """Length buckets whose gap-free series are part of a large job, however few they are."""
 
     @classmethod
     def of(cls, devices: Any = None, progress: bool | None = None) -> "Workers":
