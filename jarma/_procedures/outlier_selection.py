@@ -30,8 +30,11 @@ _COLLINEAR = 1e-7
 """Of a candidate's information: if less is left, the other columns account for it."""
 _NULL = 1e-12
 _TIED = 1e-6
-_LONGEST_DECAY = 128
-"""Steps after which a temporary change is below rounding."""
+_LONGEST_DECAY = 64
+"""Steps after which a temporary change is 1e-10 of its size."""
+_COLUMNS_AT_ONCE = 16
+_MOST_IMPULSE_VALUES = 1 << 24
+"""Steps times missing values of one series. At this limit its search takes over a gigabyte."""
 
 
 class Selection(NamedTuple):
@@ -90,6 +93,11 @@ def _products(model: Model, x: np.ndarray) -> np.ndarray:
     return found
 
 
+def _pieces(x: np.ndarray) -> list[np.ndarray]:
+    """A few columns at a time, since their transforms take several times the room."""
+    return [x[:, j : j + _COLUMNS_AT_ONCE] for j in range(0, x.shape[1], _COLUMNS_AT_ONCE)]
+
+
 class _Regression(NamedTuple):
     """The series that are still being searched. The last of a pair is G times the first."""
 
@@ -113,10 +121,11 @@ class _Regression(NamedTuple):
     def with_columns(self, model: Model, new: np.ndarray) -> tuple["_Regression", np.ndarray]:
         """Regress on more orthonormal columns; also returns the residual's slopes on them."""
         slopes = np.vecdot(new[:, 1], self.residual[:, :1])
+        explained = sum((_products(model, part) ** 2).sum(1) for part in _pieces(new[:, 1]))
         return self._replace(
             residual=self.residual - (slopes[:, None, None] @ new)[:, :, 0],
             basis=np.concatenate([self.basis, new], 2),
-            information=self.information - (_products(model, new[:, 1]) ** 2).sum(1),
+            information=self.information - explained,
         ), slopes
 
 
@@ -143,7 +152,7 @@ def _start(
 ) -> _Regression:
     """The regression without outliers."""
     stacked = _differenced(model, stacked, precision.counted)
-    pairs = np.stack([stacked, precision.times(stacked)], 1)
+    pairs = np.stack([stacked, np.hstack([precision.times(x) for x in _pieces(stacked)])], 1)
     information = precision.squares(partial(_products, model))
     typical = information[:, Kind.SPIKE].max(1)[:, None, None]
     least = np.where(seen[:, None], _COLLINEAR * np.maximum(information, typical), np.inf)
@@ -153,7 +162,7 @@ def _start(
     if not columns.size:
         return regression
     norms = np.sqrt(np.abs(np.vecdot(columns[:, :1], columns[:, 1:])))
-    columns = columns / np.where(norms > 0, norms, np.inf)[..., None]
+    columns /= np.where(norms > 0, norms, np.inf)[..., None]
     values, vectors = np.linalg.eigh(np.nan_to_num(columns[:, 0] @ columns[:, 1].mT))
     mix = vectors.mT / np.sqrt(np.where(values > _NULL, values, np.inf))[..., None]
     return regression.with_columns(model, mix[:, None] @ columns)[0]
@@ -258,6 +267,13 @@ def select_outliers(
 ) -> Selection:
     """At most `most` outliers of each series, at the estimates and differencing of `outcome`."""
     (first, spans, _, missing), differences = panel.survey, outcome.differences
+    if (spans * missing).max() > _MOST_IMPULSE_VALUES:
+        row = np.argmax(spans * missing)
+        raise ValueError(
+            f"A series of {spans[row]} steps misses {missing[row]} values, but outliers can be "
+            f"sought with at most {_MOST_IMPULSE_VALUES // spans[row]} missing at that length. "
+            "Use a shorter stretch of it."
+        )
     found = Selection.empty(len(panel), int(most.max()))
 
     def work(block: Block, device: Any) -> None:
@@ -280,10 +296,10 @@ def select_outliers(
         steps = np.where(steps != UNUSED, steps + first[rows, None], UNUSED)
         found.put(rows, Selection(steps, kinds, sizes * unit[:, None]))
 
-    classes = np.ceil(np.log2([spans, 1 + missing])).T
-    _, keys = np.unique(np.hstack([differences, classes]), axis=0, return_inverse=True)
-    blocks = []
-    for members in groups(keys, np.arange(len(panel))):
+    shapes = np.column_stack([differences, *np.ceil(np.log2([spans, 1 + missing])).astype(int)])
+    keys = np.ravel_multi_index(shapes.T, shapes.max(0) + 1)
+    blocks, by_length = [], np.argsort(spans, kind="stable")
+    for members in groups(keys[by_length], by_length):
         each = spans[members].max() * (1 + model.n_linear + missing[members].max())
         parts = cut(members, max(_NUMBERS_AT_ONCE // each, 1), 1)
         blocks += [Block(part, (0, 0), False).cut_to_size(spans) for part in parts]

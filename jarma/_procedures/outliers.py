@@ -9,7 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from jarma._backend.interrupts import keeping_interrupts
-from jarma._batching.schedule import Workers, groups
+from jarma._batching.routes import MANY_SERIES
+from jarma._batching.schedule import Workers, capacity
 from jarma._batching.waiting import compile_notice
 from jarma._core.model import LIMITS
 from jarma._core.panel import Panel, runs
@@ -49,6 +50,13 @@ def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
     most = np.round(spare / _VALUES_AN_OUTLIER).astype(int)
     usable = has_estimate(outcome.status) & ~is_bad_data(outcome.status)
     return np.clip(most, 0, min(_MOST_OUTLIERS, LIMITS["regressors"] - regressors)) * usable
+
+
+def _crowded(panel: Panel, rows: np.ndarray, least: int) -> set[int]:
+    """The length buckets that hold at least `least` of `rows` without gaps."""
+    _, spans, gaps, _ = panel.survey
+    sizes, counts = np.unique(capacity(spans[rows[~gaps[rows]]]), return_counts=True)
+    return set(sizes[counts >= least].tolist())
 
 
 def _copy(outcome: Outcome) -> Outcome:
@@ -114,11 +122,20 @@ def _fit_with(
 ) -> Outcome:
     """The joint fit. `before` is laid out for the model without outliers."""
     slots, first = term.steps.shape[1], procedure.model.slices()["beta"].stop
-    rows, steps = np.repeat(np.arange(len(panel)), panel.lengths), runs(0 * panel.lengths, panel.lengths)
+    rows, steps = (
+        np.repeat(np.arange(len(panel)), panel.lengths),
+        runs(0 * panel.lengths, panel.lengths),
+    )
     before = before.with_regressors(procedure.model, slots)
     before.held[:, first : first + slots][term.used] = np.nan
     panel = panel.with_columns(term.effects(rows, steps))
-    return procedure.with_regressors(slots).refit(panel, before, workers)
+    larger = procedure.with_regressors(slots)
+    if isinstance(larger, AutoOrder):
+        return larger.refit(panel, before, workers)
+    # The plain fit of the adjusted series has tried the other starts.
+    return larger.run(
+        panel, before.held, workers, before.parameters[:, None, : larger.model.n_arma]
+    )
 
 
 def _resized(outcome: Outcome, first: int, slots: int, wanted: int) -> Outcome:
@@ -194,7 +211,11 @@ def search_outliers(
         limits = critical_value(outcome.nobs, outcome.n_estimated - 1)
     else:
         limits = np.full(len(panel), float(critical))
-    quiet = replace(workers, progress=False)
+    # A few series are many times slower on general kernels than on those of their panel.
+    large = _crowded(panel, np.arange(len(panel)), MANY_SERIES)
+    quiet = replace(workers, progress=False, tuned=tuple(large))
     with compile_notice(workers.progress):
         found, starts = _alternate(procedure, panel, outcome, limits, quiet)
+        large &= _crowded(panel, np.flatnonzero(found.counts), MANY_SERIES // 4)
+        quiet = replace(quiet, tuned=tuple(large))
         return _finish(procedure, panel, outcome, starts, found, limits, quiet)

@@ -13,12 +13,27 @@ from numpy.fft import irfft, rfft
 
 from jarma._core.model import Model
 from jarma._likelihood.expanded import size_class
-from jarma._likelihood.schur import schur_filter
-from jarma._likelihood.series import Series
-from jarma._likelihood.stepping import run_filter
-from jarma.process.polynomial import from_pacf
+from jarma._likelihood.schur import rotate, stationary_gains
 
 _NEGLIGIBLE = 1e-15
+_CHECKED_EVERY = 16
+
+
+def _predictors(model: Model, arma: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """(series, time + 1) weights that give each series' last innovation, with unit variance."""
+    gains, accurate = stationary_gains(model.arma(arma.T), model)
+    weights = np.zeros((lengths.max() + 1, len(lengths)))
+    weights[0] = 1
+    for lag in range(1, lengths.max()):
+        pacf = np.where(accurate & (lag < lengths), gains.change / gains.variance, 0)
+        # Levinson's step, in place: `step_up` would copy every lag each time.
+        weights[1 : lag + 1] -= pacf * weights[lag - 1 :: -1]
+        gains = rotate(gains, pacf)  # type: ignore[arg-type]
+        if not lag % _CHECKED_EVERY:
+            left = np.abs(gains.change) + np.abs(gains.changes).sum(0)
+            if not (left[accurate & (lag < lengths)] > _NEGLIGIBLE).any():
+                break
+    return np.where(accurate, weights / np.sqrt(gains.variance), 0).T
 
 
 class Precision(NamedTuple):
@@ -34,25 +49,11 @@ class Precision(NamedTuple):
     @classmethod
     def of(cls, model: Model, arma: np.ndarray, lengths: np.ndarray) -> "Precision":
         """For (series, coefficient) `arma`, and `lengths` after differencing. Runs on the host."""
-        count, time = len(lengths), int(lengths.max())
-        counted, each = np.arange(time) < lengths[:, None], np.arange(count)
-        impulse = np.zeros((time, 1, count))
-        impulse[0] = 1
-        series = Series._make([impulse, counted.T, None, None])
-        _, output, accurate = run_filter(schur_filter, model.arma(arma.T), model, series)
-        variance = np.asarray(output.variance)[lengths - 1, each]
-        valid = np.asarray(accurate) & (variance > 0)
-
-        # The first value enters each later prediction with the partial autocorrelation at its lag.
-        pacf = np.where(counted.T & valid, -np.asarray(output.innovation)[:, 0], 0)[1:]
-        order = 1 + np.flatnonzero((np.abs(pacf) > _NEGLIGIBLE).any(1)).max(initial=-1)
-        forward = np.zeros((count, time + 1))
-        forward[:, 0], forward[:, 1 : order + 1] = 1, -from_pacf(pacf[:order]).T
-        forward *= np.where(valid, variance**-0.5, 0)[:, None]
+        forward, time = _predictors(model, arma, lengths), int(lengths.max())
         mirrored = lengths[:, None] - np.arange(time + 1)
-        backward = np.where(mirrored >= 0, forward[each[:, None], mirrored], 0)
+        backward = np.where(mirrored >= 0, np.take_along_axis(forward, mirrored, 1), 0)
         generators = np.stack([forward, backward], 1)
-        return cls(generators, rfft(generators, size_class(2 * time, 2)), counted)
+        return cls(generators, rfft(generators, size_class(2 * time, 2)), mirrored[:, :-1] > 0)
 
     def take(self, rows: np.ndarray) -> "Precision":
         return Precision(*(field[rows] for field in self))
