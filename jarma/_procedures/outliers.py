@@ -8,11 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jarma._backend.arrays import host
 from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.routes import MANY_SERIES
 from jarma._batching.schedule import Workers, capacity
 from jarma._batching.waiting import compile_notice
-from jarma._core.model import LIMITS
+from jarma._core.model import LIMITS, Model
 from jarma._core.panel import Panel, runs
 from jarma._core.status import has_estimate, is_bad_data
 from jarma._likelihood.expanded import size_class
@@ -21,10 +22,12 @@ from jarma._procedures.given import GivenOrder
 from jarma._procedures.outcome import Outcome
 from jarma._procedures.outlier_selection import Selection, select_outliers
 from jarma._terms.outliers import Kind, Outliers, effect
+from jarma.process.polynomial import is_stationary
 
 Procedure = GivenOrder | AutoOrder
 
 _FALSE_ALARMS = 0.08
+"""Bonferroni's bound on the share of clean series that get an outlier. About 5% do."""
 _ROUNDS = 3
 _MOST_OUTLIERS = 64
 _VALUES_AN_OUTLIER = 10
@@ -90,12 +93,27 @@ def _fit_plainly(procedure: Procedure, panel: Panel, before: Outcome, workers: W
     return replace(procedure, boxcox=None).refit(panel, before, workers)
 
 
+def _stationary(model: Model, panel: Panel, outcome: Outcome, workers: Workers) -> np.ndarray:
+    """The parameters, by exact likelihood where conditional estimates imply no covariance."""
+    parameters, size = outcome.parameters.copy(), model.n_params
+    with host(workers.devices[0]):
+        stationary = np.asarray(is_stationary(model.arma(parameters.T)))
+    if len(rows := np.flatnonzero(~stationary & has_estimate(outcome.status))):
+        held = outcome.held[rows, :size]
+        held[:, : model.n_arma] = held[:, -1] = np.nan
+        parameters[rows, :size] = (
+            GivenOrder(model).run(panel.select(rows), held, workers).parameters
+        )
+    return parameters
+
+
 def _alternate(
     procedure: Procedure, panel: Panel, outcome: Outcome, critical: np.ndarray, workers: Workers
 ) -> tuple[Selection, np.ndarray]:
     """Select afresh and refit, until a selection repeats. Also returns the last parameters."""
     model, panel = procedure.model, panel.transformed(outcome.boxcox)
-    most, latest = _most_outliers(outcome, model.regressors), _copy(outcome)
+    most = _most_outliers(outcome, model.regressors)
+    latest = outcome._replace(parameters=_stationary(model, panel, outcome, workers))
     found, rows = Selection.empty(len(panel), most.max(initial=0)), np.flatnonzero(most)
     for remaining in reversed(range(_ROUNDS)):
         if not len(rows):
@@ -113,7 +131,7 @@ def _alternate(
         fitted = _fit_plainly(procedure, adjusted, latest.take(rows), workers)
         usable = has_estimate(fitted.status)
         rows = rows[usable]
-        latest.parameters[rows] = fitted.parameters[usable]
+        latest.parameters[rows] = _stationary(model, adjusted, fitted, workers)[usable]
     return found, latest.parameters
 
 

@@ -141,6 +141,12 @@ def test_the_result_is_the_fit_with_those_columns(options):
     close(outcome.cov[0], explicit.cov, rtol=1e-3, atol=1e-9)
 
 
+def test_a_conditional_estimate_need_not_be_stationary():
+    y = planted(1.02 ** np.arange(200) + arma(2, 200, (), ()) / 20, [(40, SPIKE)], 3)
+    assert jarma.fit(y, AR1, method="css").params.ar[0] > 1
+    assert search([y], AR1, method="css")[0].outliers == [(40, SPIKE)]
+
+
 def test_held_and_collinear_regressors():
     x = np.random.default_rng(0).normal(size=(120, 2))
     x = np.column_stack([x, 2 * x[:, 1], columns(120, [(40, SHIFT)])])
