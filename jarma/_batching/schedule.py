@@ -27,6 +27,8 @@ class Workers:
 
     devices: tuple[jax.Device, ...]
     progress: bool | None = None
+    tuned: tuple[int, ...] = ()
+    """Length buckets whose gap-free series are part of a large job, however few they are."""
 
     @classmethod
     def of(cls, devices: object = None, progress: bool | None = None) -> "Workers":

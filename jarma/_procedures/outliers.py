@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from jarma._backend.arrays import host
 from jarma._backend.interrupts import keeping_interrupts
-from jarma._batching.schedule import Workers
+from jarma._batching.routes import MANY_SERIES
+from jarma._batching.schedule import Workers, capacity
 from jarma._batching.waiting import compile_notice
-from jarma._core.model import LIMITS
+from jarma._core.model import LIMITS, Model
 from jarma._core.panel import Panel, runs
 from jarma._core.status import has_estimate, is_bad_data
 from jarma._likelihood.expanded import size_class
@@ -20,10 +22,12 @@ from jarma._procedures.given import GivenOrder
 from jarma._procedures.outcome import Outcome
 from jarma._procedures.outlier_selection import Selection, select_outliers
 from jarma._terms.outliers import Kind, Outliers, effect
+from jarma.process.polynomial import is_stationary
 
 Procedure = GivenOrder | AutoOrder
 
 _FALSE_ALARMS = 0.08
+"""Bonferroni's bound on the share of clean series that get an outlier. About 5% do."""
 _ROUNDS = 3
 _MOST_OUTLIERS = 64
 _VALUES_AN_OUTLIER = 10
@@ -49,6 +53,13 @@ def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
     most = np.round(spare / _VALUES_AN_OUTLIER).astype(int)
     usable = has_estimate(outcome.status) & ~is_bad_data(outcome.status)
     return np.clip(most, 0, min(_MOST_OUTLIERS, LIMITS["regressors"] - regressors)) * usable
+
+
+def _crowded(panel: Panel, rows: np.ndarray, least: int) -> set[int]:
+    """The length buckets that hold at least `least` of `rows` without gaps."""
+    _, spans, gaps, _ = panel.survey
+    sizes, counts = np.unique(capacity(spans[rows[~gaps[rows]]]), return_counts=True)
+    return set(sizes[counts >= least].tolist())
 
 
 def _copy(outcome: Outcome) -> Outcome:
@@ -82,12 +93,27 @@ def _fit_plainly(procedure: Procedure, panel: Panel, before: Outcome, workers: W
     return replace(procedure, boxcox=None).refit(panel, before, workers)
 
 
+def _stationary(model: Model, panel: Panel, outcome: Outcome, workers: Workers) -> np.ndarray:
+    """The parameters, by exact likelihood where conditional estimates imply no covariance."""
+    parameters, size = outcome.parameters.copy(), model.n_params
+    with host(workers.devices[0]):
+        stationary = np.asarray(is_stationary(model.arma(parameters.T)))
+    if len(rows := np.flatnonzero(~stationary & has_estimate(outcome.status))):
+        held = outcome.held[rows, :size]
+        held[:, : model.n_arma] = held[:, -1] = np.nan
+        parameters[rows, :size] = (
+            GivenOrder(model).run(panel.select(rows), held, workers).parameters
+        )
+    return parameters
+
+
 def _alternate(
     procedure: Procedure, panel: Panel, outcome: Outcome, critical: np.ndarray, workers: Workers
 ) -> tuple[Selection, np.ndarray]:
     """Select afresh and refit, until a selection repeats. Also returns the last parameters."""
     model, panel = procedure.model, panel.transformed(outcome.boxcox)
-    most, latest = _most_outliers(outcome, model.regressors), _copy(outcome)
+    most = _most_outliers(outcome, model.regressors)
+    latest = outcome._replace(parameters=_stationary(model, panel, outcome, workers))
     found, rows = Selection.empty(len(panel), most.max(initial=0)), np.flatnonzero(most)
     for remaining in reversed(range(_ROUNDS)):
         if not len(rows):
@@ -105,7 +131,7 @@ def _alternate(
         fitted = _fit_plainly(procedure, adjusted, latest.take(rows), workers)
         usable = has_estimate(fitted.status)
         rows = rows[usable]
-        latest.parameters[rows] = fitted.parameters[usable]
+        latest.parameters[rows] = _stationary(model, adjusted, fitted, workers)[usable]
     return found, latest.parameters
 
 
@@ -121,7 +147,13 @@ def _fit_with(
     before = before.with_regressors(procedure.model, slots)
     before.held[:, first : first + slots][term.used] = np.nan
     panel = panel.with_columns(term.effects(rows, steps))
-    return procedure.with_regressors(slots).refit(panel, before, workers)
+    larger = procedure.with_regressors(slots)
+    if isinstance(larger, AutoOrder):
+        return larger.refit(panel, before, workers)
+    # The plain fit of the adjusted series has tried the other starts.
+    return larger.run(
+        panel, before.held, workers, before.parameters[:, None, : larger.model.n_arma]
+    )
 
 
 def _resized(outcome: Outcome, first: int, slots: int, wanted: int) -> Outcome:
@@ -197,7 +229,11 @@ def search_outliers(
         limits = critical_value(outcome.nobs, outcome.n_estimated - 1)
     else:
         limits = np.full(len(panel), float(critical))
-    quiet = replace(workers, progress=False)
+    # A few series are many times slower on general kernels than on those of their panel.
+    large = _crowded(panel, np.arange(len(panel)), MANY_SERIES)
+    quiet = replace(workers, progress=False, tuned=tuple(large))
     with compile_notice(workers.progress):
         found, starts = _alternate(procedure, panel, outcome, limits, quiet)
+        large &= _crowded(panel, np.flatnonzero(found.counts), MANY_SERIES // 4)
+        quiet = replace(quiet, tuned=tuple(large))
         return _finish(procedure, panel, outcome, starts, found, limits, quiet)
