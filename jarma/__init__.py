@@ -12,6 +12,7 @@ from jarma._backend.disk import enable_cache
 from jarma._core.status import Status
 from jarma._data.notices import FitWarning
 from jarma._likelihood.density import forecast, innovations, loglik, loglik_terms
+from jarma._likelihood.interpolation import interpolate
 from jarma._likelihood.simulation import simulate
 from jarma._results.fit import Fit, load
 from jarma._results.forecast import Forecast
@@ -38,6 +39,7 @@ __all__ = [
     "fit",
     "forecast",
     "innovations",
+    "interpolate",
     "load",
     "log_jacobian",
     "loglik",

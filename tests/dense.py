@@ -90,3 +90,32 @@ def forecast(params, y, horizon, d=0, D=0, period=0, exog=None):
     slope = np.linalg.solve(cov[keep][:, keep], cov[keep][:, -horizon:]).T
     variance = np.diag(cov[-horizon:, -horizon:] - slope @ cov[keep][:, -horizon:])
     return slope @ known[keep] - known[-horizon:] + regression[-horizon:], np.sqrt(variance)
+
+
+def interpolate(params, y, d=0, D=0, period=0, exog=None):
+    """Each step given the observed ones, from the precision matrix of the whole series.
+
+    Differencing makes that matrix singular. A step is NaN if a series whose differences are all
+    zero can move it, and leave every observed step alone.
+    """
+    n, lost = len(y), d + D * period
+    regression = np.zeros(n) if exog is None else exog @ params.beta
+    seen = ~np.isnan(y - regression)
+    undo = integration(n, d, D, period)
+    difference = np.rint(np.linalg.inv(undo))[lost:]
+    lags = np.abs(np.subtract.outer(np.arange(n - lost), np.arange(n - lost)))
+    root = np.linalg.cholesky(acvf(params, n, period)[lags])
+    design = np.linalg.solve(root, difference[:, ~seen])
+    target = np.linalg.solve(root, params.mean - difference[:, seen] @ (y - regression)[seen])
+
+    free = undo[:, :lost]
+    rank = np.linalg.matrix_rank(free[seen]) if free[seen].size else 0
+    left, values, right = np.linalg.svd(design)
+    kept = (~seen).sum() - (lost - rank)
+    inverse = right[:kept].T / values[:kept]
+    mean, stderr = y.copy(), np.zeros(n)
+    mean[~seen] = inverse @ (left[:, :kept].T @ target) + regression[~seen]
+    stderr[~seen] = np.linalg.norm(inverse, axis=1)
+    mean[np.flatnonzero(~seen)[np.linalg.norm(right[kept:], axis=0) > 1e-7]] = np.nan
+    stderr[np.isnan(mean)] = np.nan
+    return np.where(np.isnan(y), [mean, stderr], [y, np.zeros(n)])

@@ -23,6 +23,7 @@ from jarma._results.diagnostics import Diagnostics, diagnose
 from jarma._results.forecast import Forecast, make_forecast, sample_paths
 from jarma._results.history import History
 from jarma._results.record import Record
+from jarma._results.retrospect import InSample, Interpolation, in_sample, interpolate
 from jarma._results.summary import summarise, title
 from jarma._results.tables import Report
 from jarma.process.params import Params, whole_number
@@ -305,6 +306,42 @@ class Fit:
             [-106.6]
         """
         return jax.tree.map(self._out, inference.profile(self._record, self._history, name, values))
+
+    def interpolate(self) -> Interpolation:
+        """Estimate every step from all the data, before and after it.
+
+        Returns:
+            `.mean` and `.stderr`, shaped like the data, and `.to_frame()`. An observed step has
+            its own value, and no error.
+
+        Examples:
+            >>> y = jarma.datasets.lake_huron()
+            >>> y[50] = np.nan
+            >>> round(float(jarma.fit(y, (1, 0, 1)).interpolate().mean[50]))
+            577
+        """
+        return interpolate(self._history, self._record.labels)
+
+    def in_sample(
+        self, steps: int = 1, level: float | Sequence[float] | None = (80, 95)
+    ) -> InSample:
+        """Predict each step of the data from the values up to `steps` steps before it.
+
+        Args:
+            steps: How far back the predictions are made.
+            level: Coverage of the intervals, in percent.
+
+        Returns:
+            `.mean`, `.stderr`, `.lower` and `.upper`, aligned with the data, and `.to_frame()`.
+
+        Examples:
+            >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
+            >>> fit.in_sample(3, level=95).lower.shape
+            (98,)
+        """
+        steps = limits.at_most(limits.HORIZON, whole_number(steps, "steps", 1), "steps")
+        outcome, small_sample = self._record.outcome, self._record.search is not None
+        return in_sample(self._history, outcome, self._record.labels, steps, level, small_sample)
 
     def _future(self, horizon: int, exog: Any) -> np.ndarray:
         horizon = limits.at_most(limits.HORIZON, whole_number(horizon, "horizon", 1), "horizon")

@@ -1,0 +1,77 @@
+"""Interpolations and in-sample predictions for a panel, as flat means and standard errors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jarma._backend.arrays import host
+from jarma._batching.filtering import FilterChoice, Fitted, unpack
+from jarma._batching.schedule import Block, Workers
+from jarma._core.model import Model
+from jarma._core.panel import Panel, runs
+from jarma._likelihood.in_sample import predict_each
+from jarma._likelihood.smoother import smooth
+from jarma._likelihood.stretches import padded_size
+from jarma.process.params import ARMA_FIELDS, Params
+from jarma.process.polynomial import is_stationary
+
+_NUMBERS_AT_ONCE = 1 << 21
+
+
+def _trimmed(params: Params, model: Model) -> tuple[Params, Model]:
+    """Without the last lags, where all series have zeros, as most do after an order search."""
+    used = {name: np.trim_zeros(getattr(params, name).any(1), "b").size for name in ARMA_FIELDS}
+    p, q, P, Q = used.values()
+    params = params.replace(**{name: getattr(params, name)[:size] for name, size in used.items()})
+    return params, replace(model, p=p, q=q, P=P, Q=Q)
+
+
+def _each_step(
+    function: Callable[..., Any],
+    fitted: Fitted,
+    panel: Panel,
+    wanted: np.ndarray,
+    conditional: np.ndarray,
+    workers: Workers,
+) -> np.ndarray:
+    """Apply `function` to the `wanted` series that have parameters; the others are NaN."""
+    result, lengths = np.full((2, len(panel.values)), np.nan), panel.lengths
+
+    def work(choice: FilterChoice, block: Block, device: Any) -> None:
+        model = choice.objective.model
+        skip = choice.objective.skipped if conditional[block.rows[0]] else None
+        most = max(_NUMBERS_AT_ONCE // (block.shape[1] * padded_size(model.integrated_size)), 1)
+        for rows in np.split(block.rows, range(most, len(block.rows), most)):
+            time = lengths[rows].max()
+            y, exog = panel.window(rows, 0 * rows, lengths[rows], (len(rows), time))
+            params = unpack(model, fitted.parameters[rows].T)
+            found = function(*_trimmed(params, model), y.T, exog.transpose(1, 2, 0), skip=skip)
+            inside = np.arange(time) < lengths[rows, None]
+            result[:, runs(panel.offsets[rows], lengths[rows])] = [x.T[inside] for x in found]
+
+    parameters = np.where(wanted[:, None], fitted.parameters, np.nan)
+    replace(fitted, parameters=parameters).visit(lengths, np.ones(len(panel), bool), work, workers)
+    return result
+
+
+def interpolate(fitted: Fitted, panel: Panel, wanted: np.ndarray, workers: Workers) -> np.ndarray:
+    """By the exact smoother, whatever the estimator.
+
+    An AR part that is not stationary has no exact start, and takes the conditional one.
+    """
+    with host(workers.devices[0]):
+        explosive = ~np.asarray(is_stationary(unpack(fitted.objective.model, fitted.parameters.T)))
+    fitted = replace(fitted, explosive=explosive)
+    return _each_step(smooth, fitted, panel, wanted, explosive, workers)
+
+
+def predict(
+    fitted: Fitted, panel: Panel, wanted: np.ndarray, steps: int, workers: Workers
+) -> np.ndarray:
+    """By the filter that gives the fit's residuals and forecasts."""
+    conditional = fitted.explosive | fitted.objective.conditional
+    function = partial(predict_each, steps=steps)
+    return _each_step(function, fitted, panel, wanted, conditional, workers)

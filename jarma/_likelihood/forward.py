@@ -1,0 +1,167 @@
+"""The Kalman filter, set up for passes that read its state at every step, observed or not."""
+
+from typing import NamedTuple
+
+from jaxtyping import Array, Bool, Float, Int
+
+from jarma._backend.arrays import host_device, row_index, xp
+from jarma._backend.loops import scan
+from jarma._core.model import Model
+from jarma._likelihood.diffuse import Diffuse, diffuse_start, is_unknown, resolve
+from jarma._likelihood.expanded import Expanded
+from jarma._likelihood.kalman import KalmanState, grow, kalman_filter, times_ar
+from jarma._likelihood.series import Series, observed
+from jarma._likelihood.state import run_conditional, trend_of
+from jarma._likelihood.stretches import padded_size
+from jarma.process.params import Params
+from jarma.process.polynomial import Poly, in_lanes, ma_polynomial, resize
+
+
+class System(NamedTuple):
+    """A model with its factors multiplied out, and zero-filled to the size of the state."""
+
+    ar: Float[Array, "r+1 *lanes"]
+    """The AR polynomial times the differencing."""
+    ma: Float[Array, "r *lanes"]
+    """From lag 1."""
+
+
+class Inputs(NamedTuple):
+    """What the filter reads at each step."""
+
+    value: Float[Array, "time *lanes"]
+    counted: Bool[Array, "time *lanes"]
+    forced: Float[Array, "phase r *lanes"]
+    """The gain of an observation that fixes the start, less that of a missing step."""
+
+
+class DiffusePhase(NamedTuple):
+    """The steps until the start is known, as seen by a weighted sum of the state.
+
+    A trace cannot tell where they end, so under differencing it takes every step.
+    """
+
+    row: Float[Array, "phase lost *lanes"]
+    """The diffuse covariance of that sum with the state of the differencing."""
+    unknown: Bool[Array, "phase *lanes"]
+    """Whether the sum has infinite variance."""
+    rank: Int[Array, " *lanes"]
+    """How many starting values are never fixed."""
+
+
+class ForwardPass(NamedTuple):
+    """A series that is ready for `advance`. Its time starts at step `first` of the data."""
+
+    system: System
+    start: KalmanState
+    accurate: Bool[Array, " *lanes"]
+    first: Int[Array, " *lanes"]
+    seen: Bool[Array, "time *lanes"]
+    inputs: Inputs
+    diffuse: DiffusePhase
+
+
+def centred(params: Params, model: Model, y: Array, exog: Array) -> tuple[Array, Array, Array]:
+    """The series less its regression and mean, what was taken off, and which steps are observed."""
+    seen = observed(y, exog)
+    regression = (xp.where(xp.isnan(exog), 0, exog) * params.beta).sum(1)
+    known = regression + trend_of(params, model, len(y))
+    if model.lost:  # Differencing removes any level, and a high one would cost digits.
+        known = known + moved(xp.where(seen, y, 0) - known, xp.argmax(seen, 0))[0]
+    return xp.where(seen, xp.where(seen, y, 0) - known, 0), known, seen
+
+
+def moved(x: Array, by: Array) -> Array:
+    """x[t + by] at each step t, held at its first and last values; `by` may differ by lane."""
+    return xp.take_along_axis(x, xp.clip(row_index(len(x), x) + by, 0, len(x) - 1), 0)
+
+
+def in_state(rows: Array, params: Params, model: Model) -> Float[Array, "time r *lanes"]:
+    """Carry a vector for each step from the state of the differencing to the whole state."""
+    size = padded_size(model.integrated_size)
+    return resize(times_ar(rows.swapaxes(0, 1), params, model), size).swapaxes(0, 1)
+
+
+def system_of(params: Params, model: Model) -> System:
+    size, ones = padded_size(model.integrated_size), xp.ones_like(params.sigma2)
+    ar = times_ar(in_lanes(model.differencing, ones) * ones, params, model)
+    return System(resize(ar, size + 1), resize(ma_polynomial(params, model.period)[1:], size))
+
+
+def advance(system: System, state: KalmanState, now: Inputs) -> KalmanState:
+    """One step of the filter for one series."""
+    # With the AR part counted as differencing, no step has a polynomial to multiply.
+    model = Expanded(len(system.ma), system.ar)
+    step = Series(now.value[None, None], now.counted[None], (system.ar[1:] + now.forced)[None])
+    return kalman_filter(Params(ma=system.ma), model, step, state).step(0, state)[0]  # type: ignore[arg-type]
+
+
+def _diffuse_phase(seen: Array, model: Model, weights: Poly) -> tuple[Array, Array, DiffusePhase]:
+    """Which steps count, the forced gains less that of a missing step, and the phase."""
+    lanes = seen.shape[1:]
+    state, passing = diffuse_start(model.lost, lanes), in_lanes(model.differencing[1:], seen[0])
+
+    def step(state: Diffuse, present: Array) -> tuple[Diffuse, tuple[Array, ...]]:
+        counted, gain, after = resolve(state, present[None], xp.ones(lanes, int), model)
+        row = (state.cov[: len(weights)] * weights[:, None]).sum(0)
+        unknown = is_unknown((row[: len(weights)] * weights).sum(0), state.cov)
+        return after, (counted[0], gain[0] - passing, row, unknown)
+
+    if not host_device():
+        state, (counted, forced, row, unknown) = scan(step, state, seen)
+        return counted, forced, DiffusePhase(row, unknown, state.rank)
+    outputs: list[tuple[Array, ...]] = []
+    while state.rank.any() and len(outputs) < len(seen):
+        state, output = step(state, seen[len(outputs)])
+        outputs.append(output)
+    counted, forced, row, unknown = map(xp.stack, zip(*outputs, strict=True))
+    counted = xp.concatenate([counted, seen[len(counted) :]])
+    return counted, forced, DiffusePhase(row, unknown, state.rank)
+
+
+def _conditional_start(params: Params, model: Model, head: Array, skip: int) -> KalmanState:
+    """The state after the values that a conditional likelihood takes as given."""
+    size, lanes = model.integrated_size, head.shape[1:]
+    mean = xp.zeros((size, *lanes))
+    if len(head):
+        plain = params.replace(mean=0 * params.mean, beta=params.beta[:0])
+        mean = run_conditional(plain, model, head, xp.zeros((len(head), 0, *lanes)), skip)[1].mean
+    return KalmanState(mean[:, None], xp.zeros((size, size, *lanes)))
+
+
+def set_up(
+    params: Params, model: Model, values: Array, seen: Array, weights: Poly, skip: int | None
+) -> ForwardPass:
+    """Start `centred` values at the first one observed, and keep the diffuse phase for `weights`.
+
+    The start is exact if `skip` is None. Otherwise it is that of a conditional likelihood, which
+    takes the first d + sD + `skip` values as given.
+    """
+    first, lanes = xp.argmax(seen, 0), seen.shape[1:]
+    if skip is None:
+        empty = xp.zeros((0, 1, *lanes))
+        exact = kalman_filter(params, model, Series(empty, seen, empty))
+        start, accurate = exact.start, exact.accurate
+    else:
+        given = model.lost + skip
+        start = _conditional_start(params, model, moved(values, first)[:given], skip)
+        accurate, first = moved(seen, first)[:given].all(0), first + given
+    seen = moved(seen, first) & (row_index(len(seen), seen) + first < len(seen))
+    if model.lost and skip is None:
+        counted, forced, diffuse = _diffuse_phase(seen, model, weights)
+    else:
+        counted, forced = seen, xp.zeros((0, model.lost, *lanes))
+        diffuse = DiffusePhase(forced, seen[:0], 0 * first)
+    system = system_of(params, model)
+    size = len(system.ma)
+    return ForwardPass(
+        system=system,
+        start=KalmanState(resize(start.prediction, size), grow(start.cov, size)),
+        accurate=accurate,
+        first=first,
+        seen=seen,
+        inputs=Inputs(
+            xp.where(seen, moved(values, first), 0), counted, in_state(forced, params, model)
+        ),
+        diffuse=diffuse,
+    )

@@ -1,0 +1,245 @@
+"""Each missing value given all the others, by the exactly diffuse smoother (Koopman, 1997).
+
+A missing value is its prediction plus an innovation that was not seen. A backward pass regresses
+that on all later innovations. Their weighted sum r and its variance N (Durbin and Koopman,
+section 4.4) move by a shift and one product with the gain, so a step costs O(r^2), and only one
+row of each covariance is kept.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from jarma._backend.arrays import host_device, pad_axes, row_index, select_rare, xp
+from jarma._core.model import Model
+from jarma._likelihood import forward
+from jarma._likelihood.diffuse import is_unknown
+from jarma._likelihood.forward import ForwardPass, Inputs, System, moved
+from jarma._likelihood.kalman import KalmanState
+from jarma._likelihood.stretches import scan_series
+from jarma.process.params import Params
+from jarma.process.polynomial import delay, in_lanes, resize, shift
+
+_MOST_CANCELLED = 1e3
+"""How many times a variance may shrink in the backward pass before the other way is tried."""
+
+
+class Smoothed(NamedTuple):
+    """Each step's expected value given all the data, and its standard error."""
+
+    mean: Float[Array, " time"]
+    stderr: Float[Array, " time"]
+
+
+class _Later(NamedTuple):
+    """What later innovations say about the error in the state: r and N."""
+
+    score: Float[Array, "r *lanes"]
+    information: Float[Array, "r r *lanes"]
+
+
+class _LaterDiffuse(NamedTuple):
+    """The terms of r and N in 1, 1/k and 1/k^2, for starting values of variance k."""
+
+    finite: _Later
+    first: _Later
+    second: Float[Array, "r r *lanes"]
+
+
+class _Filtered(NamedTuple):
+    innovation: Float[Array, "time *lanes"]
+    row: Float[Array, "time r *lanes"]
+    """The first row of the state's covariance."""
+    counted: Bool[Array, "time *lanes"]
+
+
+class _FilteredDiffuse(NamedTuple):
+    finite: _Filtered
+    forced: Float[Array, "phase r *lanes"]
+    precision: Float[Array, "phase *lanes"]
+    """One over the diffuse variance of an observation that fixes the start; otherwise zero."""
+    exposure: Float[Array, "phase r *lanes"]
+    """The diffuse covariance of a missing innovation with the error in the next state."""
+
+
+class _Regression(NamedTuple):
+    """Of a missing innovation on the later ones."""
+
+    mean: Float[Array, "time *lanes"]
+    explained: Float[Array, "time *lanes"]
+    explained_diffuse: Float[Array, "time *lanes"]
+
+
+class _Estimate(NamedTuple):
+    mean: Float[Array, "time *lanes"]
+    variance: Float[Array, "time *lanes"]
+    known: Bool[Array, "time *lanes"]
+    prior: Float[Array, "time *lanes"]
+    """The size of the variance before the backward pass, which sets the rounding error."""
+
+
+def _forward_step(
+    system: System, state: KalmanState, now: Inputs
+) -> tuple[KalmanState, tuple[Array, Array]]:
+    return forward.advance(system, state, now), (state.prediction[0, 0], state.cov[0])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return (a * b).sum()
+
+
+def _times(symmetric: Array, vector: Array) -> Array:
+    return jnp.matmul(symmetric, vector, precision="highest")
+
+
+def _earlier_score(score: Array, gain: Array, news: Array) -> Array:
+    return jnp.concatenate([(news - _dot(gain, score))[None], score[:-1]])
+
+
+def _earlier_information(
+    information: Array, gain: Array, news: Array, coupling: Array | float = 0.0
+) -> Array:
+    """L'NL + news in the corner, where L shifts and takes off the gain times the first entry."""
+    edge = _times(information, gain) + coupling
+    index = np.arange(len(gain))
+    border = jnp.where(index == 0, news + _dot(gain, edge + coupling), -delay(edge))
+    inner = pad_axes(information, (1, -1), (1, -1))
+    return jnp.where(index[:, None] == 0, border, jnp.where(index == 0, border[:, None], inner))
+
+
+def _gains(system: System, now: _Filtered, forced: Array | float) -> tuple[Array, Array, Array]:
+    """The innovation's variance, its gain, and its covariance with the next state's error."""
+    variance, cross = now.row[0] + 1, shift(now.row) + system.ma
+    gain = jnp.where(now.counted, cross / variance, system.ar[1:] + forced)
+    return variance, gain, cross - gain * variance
+
+
+def _backward_step(
+    system: System, later: _Later, now: _Filtered, forced: Array | float = 0.0
+) -> tuple[_Later, _Regression]:
+    variance, gain, exposure = _gains(system, now, forced)
+    precision, innovation = (jnp.where(now.counted, x / variance, 0) for x in (1, now.innovation))
+    earlier = _Later(
+        _earlier_score(later.score, gain, innovation),
+        _earlier_information(later.information, gain, precision),
+    )
+    explained = _dot(exposure, _times(later.information, exposure))
+    return earlier, _Regression(_dot(exposure, later.score), explained, jnp.zeros(()))
+
+
+def _diffuse_step(
+    system: System, later: _LaterDiffuse, now: _FilteredDiffuse
+) -> tuple[_LaterDiffuse, _Regression]:
+    finite, found = _backward_step(system, later.finite, now.finite, now.forced)
+    variance, gain, exposure = _gains(system, now.finite, now.forced)
+    slight = exposure * now.precision  # The term of the gain in 1/k.
+    coupling = _times(later.finite.information, slight)
+    news = now.finite.innovation * now.precision - _dot(slight, later.finite.score)
+    first = _Later(
+        _earlier_score(later.first.score, gain, news),
+        _earlier_information(later.first.information, gain, now.precision, coupling),
+    )
+    second = _earlier_information(
+        later.second,
+        gain,
+        _dot(slight, coupling) - variance * now.precision**2,
+        _times(later.first.information, slight),
+    )
+    once, twice = (_times(x, now.exposure) for x in (later.first.information, later.second))
+    return _LaterDiffuse(finite, first, second), _Regression(
+        mean=found.mean + _dot(now.exposure, later.first.score),
+        explained=found.explained + 2 * _dot(exposure, once) + _dot(now.exposure, twice),
+        explained_diffuse=_dot(now.exposure, once),
+    )
+
+
+def _reversed(tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: x[::-1], tree)
+
+
+def _with_diffuse(
+    params: Params, model: Model, run: ForwardPass, filtered: _Filtered
+) -> _FilteredDiffuse:
+    row, phase = run.diffuse.row, len(run.diffuse.row)
+    fixes, variance = (run.seen & ~filtered.counted)[:phase], row[:, 0]
+    passing = in_lanes(model.differencing[1:], run.first)
+    exposure = pad_axes(row, (0, 0), (-1, 1)) - passing * variance[:, None]
+    return _FilteredDiffuse(
+        finite=jax.tree.map(lambda x: x[:phase], filtered),
+        forced=run.inputs.forced,
+        precision=fixes / xp.where(fixes, variance, 1),
+        exposure=forward.in_state(exposure, params, model),
+    )
+
+
+def _backward(params: Params, model: Model, run: ForwardPass, filtered: _Filtered) -> _Regression:
+    phase, time = len(run.diffuse.row), len(run.seen)
+    blank = later = _Later(xp.zeros_like(run.system.ma), xp.zeros_like(run.start.cov))
+    parts = []
+    if phase < time:
+        plain = jax.tree.map(lambda x: x[phase:][::-1], filtered)
+        later, found = scan_series(_backward_step, run.system, later, plain)
+        parts.append(found)
+    if phase and not (host_device() and run.seen[:phase].all()):
+        early = _reversed(_with_diffuse(params, model, run, filtered))
+        start = _LaterDiffuse(later, blank, blank.information)
+        parts.append(scan_series(_diffuse_step, run.system, start, early)[1])
+    else:
+        parts.append(_Regression(*xp.zeros((3, *run.seen[:phase].shape))))
+    return jax.tree.map(lambda *pieces: xp.concatenate(pieces)[::-1], *parts)
+
+
+def _one_way(
+    params: Params, model: Model, values: Array, seen: Array, skip: int | None
+) -> _Estimate:
+    """Estimates of the missing steps after the first observed one."""
+    run = forward.set_up(params, model, values, seen, xp.ones((1, *seen.shape[1:])), skip)
+    _, (prediction, row) = scan_series(_forward_step, run.system, run.start, run.inputs)
+    filtered = _Filtered(run.inputs.value - prediction, row, run.inputs.counted)
+    found, variance = _backward(params, model, run, filtered), row[:, 0] + 1
+    diffuse = resize(run.diffuse.row[:, :1].sum(1), len(seen))
+    unknown = (
+        resize(run.diffuse.unknown, len(seen))
+        & (run.diffuse.rank > 0)
+        & is_unknown(diffuse - found.explained_diffuse, diffuse[None, None])
+    )
+    aligned = _Estimate(
+        mean=prediction + found.mean,
+        variance=variance - found.explained,
+        known=run.accurate & ~unknown,
+        prior=variance + diffuse,
+    )
+    estimate = jax.tree.map(lambda x: moved(x, -run.first), aligned)
+    reached = row_index(len(seen), seen) >= run.first
+    return estimate._replace(
+        known=estimate.known & reached, prior=xp.where(reached, estimate.prior, np.inf)
+    )
+
+
+def smooth(
+    params: Params, model: Model, y: Array, exog: Array, skip: int | None = None
+) -> Smoothed:
+    """Every step of a series; NaN where the data leave it open. `skip` is as in `set_up`."""
+    values, known, seen = forward.centred(params, model, y, exog)
+    estimate = _one_way(params, model, values, seen, skip)
+
+    def better() -> _Estimate:
+        other = _reversed(_one_way(params, model, values[::-1], seen[::-1], None))
+        closer = other.prior < estimate.prior
+        return jax.tree.map(lambda a, b: xp.where(closer, a, b), other, estimate)
+
+    # The law of the series is the same backwards. That way leading steps are forecasts, and the
+    # end of a long gap is no longer the small difference of two large variances.
+    if skip is None:
+        doubtful = ~seen & ~(estimate.prior < _MOST_CANCELLED * estimate.variance)
+        estimate = select_rare(doubtful, better, estimate)
+    missing, positive = xp.isnan(y), estimate.variance > 0
+    valid = estimate.known & ~xp.isnan(exog).any(1)
+    spread = xp.sqrt(xp.where(missing & positive, estimate.variance, 1)) * xp.sqrt(params.sigma2)
+    return Smoothed(
+        mean=xp.where(missing, xp.where(valid, estimate.mean + known, np.nan), y),
+        stderr=xp.where(missing, xp.where(valid & positive, spread, np.nan), 0),
+    )

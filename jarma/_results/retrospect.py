@@ -1,0 +1,214 @@
+"""A fit's estimates of its own data: interpolations and in-sample predictions."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jarma._batching import filtering, smoothing
+from jarma._core.panel import Panel, runs
+from jarma._data.labels import Labels
+from jarma._procedures.outcome import Outcome
+from jarma._results import limits
+from jarma._results.forecast import _quantiles, checked_levels
+from jarma._results.history import History
+
+
+class _Columns(NamedTuple):
+    """Flat results, with a value for each step of the data."""
+
+    values: np.ndarray
+    results: dict[str, np.ndarray]
+    lengths: np.ndarray
+    labels: Labels
+
+    def frame(self, backend: str | None) -> Any:
+        data = self.labels.with_values(self.values, self.results)
+        return self.labels.long_frame(0 * self.lengths, self.lengths, data, backend)
+
+    def __str__(self) -> str:
+        subject = self.labels.describe(0) if self.labels.single else f"{len(self.labels)} series"
+        return f"{subject}: {len(self.values):,} steps"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interpolation:
+    """Each step given all the data. Both arrays are shaped like the data."""
+
+    mean: Any
+    """The value itself where there is one. After Box-Cox it is the median."""
+    stderr: Any
+    """Zero where there is a value. Both are NaN where the data do not determine a step."""
+    _columns: _Columns = field(repr=False)
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """The estimates as a long frame, with ids and dates.
+
+        Args:
+            backend: "pandas" or "polars"; by default the library that the data came in.
+
+        Returns:
+            A frame of `unique_id`, `ds`, the data's value column, `mean` and `stderr`.
+
+        Examples:
+            >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
+            >>> list(fit.interpolate().to_frame("pandas"))
+            ['unique_id', 'ds', 'y', 'mean', 'stderr']
+        """
+        return self._columns.frame(backend)
+
+    def __repr__(self) -> str:
+        missing, left = (
+            np.isnan(x).sum() for x in (self._columns.values, self._columns.results["mean"])
+        )
+        undetermined = f", {left:,} undetermined" if left else ""
+        return f"<Interpolation of {self._columns}, {missing - left:,} filled{undetermined}>"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InSample:
+    """Each step as predicted from earlier ones. The arrays are shaped like the data."""
+
+    mean: Any
+    """After Box-Cox it is the median."""
+    stderr: Any
+    lower: Any
+    """For each series (level, time), or (time,) if `level` was one number."""
+    upper: Any
+    level: tuple[float, ...]
+    steps: int
+    """How far back the predictions are made."""
+    _columns: _Columns = field(repr=False)
+
+    def to_frame(self, backend: str | None = None) -> Any:
+        """The predictions as a long frame, with ids and dates.
+
+        Args:
+            backend: "pandas" or "polars"; by default the library that the data came in.
+
+        Returns:
+            A frame of `unique_id`, `ds`, the data's value column, `mean`, `stderr`, then
+            `lower_80`, `upper_80` and so on.
+
+        Examples:
+            >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
+            >>> list(fit.in_sample(level=95).to_frame("pandas"))
+            ['unique_id', 'ds', 'y', 'mean', 'stderr', 'lower_95', 'upper_95']
+        """
+        return self._columns.frame(backend)
+
+    def __repr__(self) -> str:
+        levels = ", ".join(f"{level:g}%" for level in self.level)
+        intervals = f", intervals of {levels}" if levels else ""
+        return f"<InSample of {self._columns}, each from {self.steps} before{intervals}>"
+
+
+def _to_data_units(history: History, mean: np.ndarray, stderr: np.ndarray, *bounds: Any) -> None:
+    """Undo Box-Cox in place."""
+    if history.boxcox.is_identity:
+        return
+    boxcox = history.boxcox.repeat(history.lengths)
+    used = ~np.isnan(boxcox.power) & ~np.isnan(mean)
+    boxcox = boxcox.take(used)
+    stderr[used] = boxcox.moments(mean[used], stderr[used])[1]
+    for x in (mean, *bounds):
+        x[used] = boxcox.invert(x[used])
+
+
+def interpolate(history: History, labels: Labels) -> Interpolation:
+    """Fill the missing steps. Only the series that have any are smoothed."""
+    panel, lengths = history.panel, history.lengths
+    missing = np.isnan(panel.values)
+    mean, stderr = found = smoothing.interpolate(
+        history.fitted,
+        panel.transformed(history.boxcox),
+        panel.each(np.logical_or, missing, False),
+        history.workers,
+    )
+    found[:, ~missing] = np.nan
+    _to_data_units(history, mean, stderr)
+    mean[~missing], stderr[~missing] = panel.values[~missing], 0
+    columns = _Columns(panel.values, {"mean": mean, "stderr": stderr}, lengths, labels)
+    return Interpolation(labels.series(mean, lengths), labels.series(stderr, lengths), columns)
+
+
+def _predictions(history: History, steps: int) -> np.ndarray:
+    """Means and standard errors on the transformed scale."""
+    panel = history.panel.transformed(history.boxcox)
+    # One step ahead, the innovations already say it all for a series that misses nothing.
+    wanted = (steps > 1) | (panel.survey.span - panel.survey.missing < panel.lengths)
+    found = smoothing.predict(history.fitted, panel, wanted, steps, history.workers)
+    if steps == 1:
+        errors, variances, _ = map(np.asarray, history.innovations)
+        values = panel.values
+        if not history.boxcox.is_identity:
+            values = history.boxcox.repeat(panel.lengths).apply(values)
+        np.copyto(found, [values - errors, np.sqrt(variances)], where=~np.isnan(errors))
+    return found
+
+
+def _unseen_before(panel: Panel, steps: int) -> np.ndarray:
+    """For each step, the missing ones between the last value that it is predicted from and it."""
+    place, starts = np.arange(len(panel.values)), np.repeat(panel.offsets, panel.lengths)
+    exog = panel.exog[runs(0 * panel.lengths, panel.lengths)] if panel.shared else panel.exog
+    seen = ~(np.isnan(panel.values) | np.isnan(exog).any(1))
+    last = np.maximum.accumulate(np.where(seen, place, -1))[np.maximum(place - steps, 0)]
+    return np.where((last >= starts) & (place >= steps), place - steps - last, 0)
+
+
+def _step_quantiles(
+    history: History, outcome: Outcome, steps: int, levels: np.ndarray, small_sample: bool
+) -> np.ndarray:
+    """(2 * level, step): the quantiles of the forecast that each prediction is."""
+    count, model = len(history.lengths), history.fitted.objective.model
+    further = np.zeros(history.lengths.sum(), int)
+    if history.fitted.objective.noise != "normal" and len(levels):
+        # The law of an error depends only on how many steps of noise it sums.
+        further, states = _unseen_before(history.panel, steps), history.states
+        if states is None:
+            base = history.base.transformed(history.boxcox)
+            states = filtering.end_states(history.fitted, base, history.workers)
+        history = replace(history, states=states._replace(pending=np.full(count, steps - 1)))
+    future = np.zeros((count, further.max() + 1, model.regressors))
+    quantiles = _quantiles(history, outcome, future, levels, small_sample)
+    quantiles = np.broadcast_to(quantiles, (count, 2 * len(levels), future.shape[1]))
+    return quantiles[np.repeat(np.arange(count), history.lengths), :, further].T
+
+
+def _by_series(ends: np.ndarray, labels: Labels, lengths: np.ndarray) -> Any:
+    """(level, step) bounds in the shape of the data, with the level axis before time."""
+    if labels.single:
+        return ends
+    if labels.layout == "array" and (lengths == lengths[0]).all():
+        return ends.reshape(len(ends), len(lengths), lengths[0]).swapaxes(0, 1)
+    return np.split(ends, np.cumsum(lengths)[:-1], 1)
+
+
+def in_sample(
+    history: History, outcome: Outcome, labels: Labels, steps: int, level: Any, small_sample: bool
+) -> InSample:
+    """Predict each step from the values up to `steps` before it."""
+    levels, lengths = checked_levels(level), history.lengths
+    remedy = "Ask for fewer levels, or for a part of the batch at a time."
+    limits.at_most(limits.NUMBERS, 2 * len(levels) * lengths.sum(), "2 x levels x values", remedy)
+    mean, stderr = _predictions(history, steps)
+    bounds = mean + _step_quantiles(history, outcome, steps, levels, small_sample) * stderr
+    _to_data_units(history, mean, stderr, *bounds)
+    lower, upper = np.split(bounds, 2)
+    results = {"mean": mean, "stderr": stderr}
+    for j, percent in enumerate(levels):
+        results |= {f"lower_{percent:g}": lower[j], f"upper_{percent:g}": upper[j]}
+    one_level = level is not None and np.ndim(level) == 0
+    lower, upper = (
+        labels.series(ends[0], lengths) if one_level else _by_series(ends, labels, lengths)
+        for ends in (lower, upper)
+    )
+    return InSample(
+        mean=labels.series(mean, lengths),
+        stderr=labels.series(stderr, lengths),
+        lower=lower,
+        upper=upper,
+        level=tuple(levels.tolist()),
+        steps=steps,
+        _columns=_Columns(history.panel.values, results, lengths, labels),
+    )
