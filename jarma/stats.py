@@ -5,28 +5,34 @@
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import numpy as np
 
+from jarma._api.auto import auto_procedure
+from jarma._api.data import read_for
 from jarma._backend.kernels import Kernel, float64
-from jarma._batching.schedule import padded
+from jarma._batching.schedule import Workers, padded
 from jarma._data.notices import warn
-from jarma._data.read import read_plain
-from jarma._data.seasons import refuse_fraction
+from jarma._data.read import read, read_plain
+from jarma._data.reading import FrameOptions
+from jarma._data.seasons import natural_period, refuse_fraction
 from jarma._estimation.options import one_of
 from jarma._preliminary.sample import sample_acvf
+from jarma._procedures.differencing import choose_differences
 from jarma._results import limits
 from jarma._results.fit import Fit
 from jarma._results.forecast import checked_levels
-from jarma._statistics import hypotheses, seasonality
+from jarma._statistics import hypotheses, seasonality, unit_root
 from jarma._statistics.hypotheses import TestResult
 from jarma.process.params import whole_number
 from jarma.process.recursions import levinson
 
 __all__ = [
     "acf",
+    "adf",
+    "differences",
     "fourier",
     "jarque_bera",
     "kpss",
@@ -38,6 +44,7 @@ __all__ = [
 ]
 
 _PACF_TILE, _MOST_PARTIAL_LAGS = 64, 20_000
+_MOST_ADF_LAGS = 2_000
 
 
 class Correlogram(NamedTuple):
@@ -45,6 +52,13 @@ class Correlogram(NamedTuple):
 
     values: np.ndarray
     band: np.ndarray
+
+
+class Differences(NamedTuple):
+    """How many plain and seasonal differences to take; arrays for a batch."""
+
+    d: Any
+    D: Any
 
 
 def _apply(
@@ -183,6 +197,91 @@ def kpss(
     null = one_of(null, ("level", "trend"), "null")
     lags = None if lags is None else limits.at_most(limits.LAGS, whole_number(lags, "lags"), "lags")
     return _test(y, columns, lambda x: hypotheses.kpss(x, null, lags), differences)
+
+
+def adf(
+    y: Any,
+    lags: int | None = None,
+    trend: str = "constant",
+    *,
+    differences: Sequence[int] = (),
+    **columns: Any,
+) -> TestResult:
+    r"""The augmented Dickey-Fuller test of a unit root. A small p-value rejects it.
+
+    The statistic is the t ratio of $\gamma$ in the regression
+
+    $$\Delta y_t = a + b t + \gamma y_{t-1} + \sum_{j=1}^k c_j \Delta y_{t-j} + e_t.$$
+
+    Gaps are not closed up: a step is left out if it needs a missing value.
+
+    Args:
+        y: One series or many, in any form that `jarma.fit` takes.
+        lags: The number k of lagged differences. By default AIC chooses it for each series, up to
+            ceil(12 (n / 100)^(1/4)), or fewer if the series is short or has many gaps.
+        trend: "constant" for a alone, "linear" for a and b, or "none".
+        differences: Lags at which to difference first, such as (1, 12).
+        **columns: How to read a frame, as in `jarma.fit`: `id_col`, `time_col`, `value_col`,
+            `freq`, `time_format` and `local_clock`.
+
+    Returns:
+        `.statistic`, MacKinnon's (1994) asymptotic `.pvalue`, and the lags in `.df`. The first two
+        are NaN for a series that is too short, or has no noise.
+
+    Examples:
+        >>> test = jarma.stats.adf(jarma.datasets.lake_huron())
+        >>> round(float(test.statistic), 2), round(float(test.pvalue), 3), int(test.df)
+        (-3.9, 0.002, 1)
+    """
+    trend = one_of(trend, tuple(unit_root.TRENDS), "trend")
+    if lags is not None:
+        lags = limits.at_most(_MOST_ADF_LAGS, whole_number(lags, "lags"), "lags")
+    return _test(y, columns, lambda x: unit_root.adf(x, trend, lags), differences)
+
+
+def differences(
+    y: Any,
+    period: int | Literal["infer"] = 1,
+    exog: Any = None,
+    *,
+    d: int | tuple[int, int] | None = None,
+    D: int | tuple[int, int] | None = None,
+    **columns: Any,
+) -> Differences:
+    """The differences that `jarma.auto` would take: D by seasonal strength, then d by KPSS.
+
+    Args:
+        y: One series or many, in any form that `jarma.fit` takes.
+        period: The length of a season in steps, or "infer" to take it from the dates.
+        exog: Regressors, in any form that `jarma.fit` takes. The tests are on their residuals.
+        d: A number of differences to impose, or a pair (least, most); by default as in `auto`.
+        D: The same for seasonal differences.
+        **columns: How to read a frame, as in `jarma.fit`: `id_col`, `time_col`, `value_col`,
+            `freq`, `time_format` and `local_clock`.
+
+    Returns:
+        `.d` and `.D`. A series that is too short to test gets the least that is allowed.
+
+    Examples:
+        >>> jarma.stats.differences(jarma.datasets.airline_passengers(), 12)
+        Differences(d=1, D=1)
+    """
+    options = FrameOptions(**columns)
+    if isinstance(period, str) and period == "infer":
+        y = read(y, exog, options)
+        period = natural_period(y.labels)
+    ranges = {name: given for name, given in (("d", d), ("D", D)) if given is not None}
+    # Without the other orders, a long period cannot exceed the limit on a model's lags.
+    search = auto_procedure(period, dict.fromkeys("pqPQ", 0) | ranges)
+    panel, labels = read_for(int(period or 1), y, exog, options)
+    (_, least_d, _, _, least_D, _), most, workers = search.least, search.model, Workers.of()
+    found = np.zeros((2, len(panel)), int)
+    for chunk in panel.chunks():
+        part = panel.select(np.arange(chunk.start, chunk.stop)).observed()
+        found[:, chunk] = choose_differences(
+            part, most.period, (least_d, most.d), (least_D, most.D), workers
+        )
+    return Differences(*(found[:, 0].tolist() if labels.single else found))
 
 
 def seasonal_strength(y: Any, period: int, **columns: Any) -> Any:

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from support import AIR, AIRLINE, ARMA11, HURON, R, arma, close
 
@@ -92,3 +93,80 @@ def test_the_review_lists_the_series_that_need_a_look():
     assert all(
         key in reasons for key, reasons in zip(list(series)[1:], table["reasons"], strict=True)
     )
+
+
+# From statsmodels 0.15, adfuller: the statistic, its p-value and the lags, by AIC for Lake Huron,
+# the logarithm of the airline passengers and the sunspots, then for Lake Huron with four lags.
+ADF = {
+    "none": [
+        [-0.1292838042, 0.6396429829, 2],
+        [2.483278018, 0.9979972814, 13],
+        [-0.2068496588, 0.6113695614, 8],
+        [-0.07220591792, 0.6597456109, 4],
+    ],
+    "constant": [
+        [-3.897668384, 0.002052073679, 1],
+        [-1.717017089, 0.4223667748, 13],
+        [-2.384226233, 0.1462380194, 8],
+        [-2.506920138, 0.1137996469, 4],
+    ],
+    "linear": [
+        [-4.154064435, 0.005246812055, 1],
+        [-2.147030308, 0.5196810244, 13],
+        [-2.705403889, 0.2338456588, 8],
+        [-2.779591824, 0.2045411062, 4],
+    ],
+}
+
+
+@pytest.mark.parametrize("trend", ADF)
+def test_adf(trend):
+    padded = np.r_[np.nan, HURON * 1e-9, np.nan]
+    found = stats.adf([padded, AIR, jarma.datasets.sunspots()], trend=trend)
+    close([*np.transpose(found), stats.adf(HURON, 4, trend)], ADF[trend], rtol=1e-8)
+
+
+def test_adf_leaves_out_the_steps_that_need_a_missing_value():
+    y = np.where(np.isin(np.arange(98), [9, 10, 39]), np.nan, HURON)
+    change = np.diff(y)
+    rows = np.column_stack([y[1:-1], np.ones(96), np.arange(96), change[:-1], change[1:]])
+    rows = rows[~np.isnan(rows).any(1)]
+    (slope, *_), (squares,), *_ = np.linalg.lstsq(rows[:, :4], rows[:, 4])
+    variance = np.linalg.inv(rows[:, :4].T @ rows[:, :4])[0, 0] * squares / (len(rows) - 4)
+    close(stats.adf(y, 1, "linear").statistic, slope / np.sqrt(variance), rtol=1e-7)
+    close(stats.adf(y + 1e9, 1, "linear").statistic, slope / np.sqrt(variance), rtol=1e-5)
+
+
+def test_adf_keeps_its_size_and_power_with_many_gaps():
+    y = arma(0, 300, ar=[0.5], ma=[], count=1000)
+    gaps = np.where(np.random.default_rng(1).random(y.shape) < 0.2, np.nan, 0)
+    assert 0.03 < (stats.adf(y.cumsum(1) + gaps).pvalue < 0.05).mean() < 0.07
+    assert (stats.adf(y + gaps).pvalue < 0.05).mean() > 0.95
+
+
+def test_adf_is_nan_where_there_is_nothing_to_test():
+    line, cycle = 1e9 + np.arange(50) / 10, np.tile([1.0, 2, 4], 20)
+    series = [np.ones(30), line, cycle, HURON[:3], np.full(9, np.nan), np.r_[HURON, np.inf], HURON]
+    assert np.isnan(stats.adf(series).pvalue).tolist() == [True] * 6 + [False]
+    assert np.isnan(stats.adf(HURON, 60).statistic)
+    with pytest.raises(ValueError, match="trend"):
+        stats.adf(HURON, trend="ct")
+    with pytest.raises(ValueError, match="lags"):
+        stats.adf(HURON, -1)
+
+
+@pytest.mark.filterwarnings("ignore::jarma.FitWarning")
+def test_differences_are_those_of_auto():
+    noise, walk = arma(0, 144, ar=[], ma=[]), arma(1, 144).cumsum()
+    y = np.array([AIR, noise, walk, walk.cumsum(), noise + 5 * np.sin(np.arange(144) * np.pi / 6)])
+    y[:, [0, 20, 21, 90]] = np.nan
+    chosen = []
+    for options in ({}, {"exog": walk}, {"d": (1, 2), "D": 0}):
+        fit = jarma.auto(y, 12, p=0, q=0, P=0, Q=0, **options)
+        chosen.append(np.transpose(stats.differences(y, 12, **options)).tolist())
+        assert chosen[-1] == np.column_stack([fit.order[:, 1], fit.seasonal_order[:, 1]]).tolist()
+    assert chosen[0] == [[1, 1], [0, 0], [1, 0], [2, 0], [0, 1]] and chosen[1][2] == [0, 0]
+    dated = pd.Series(AIR, pd.date_range("1949-01", periods=144, freq="MS"))
+    assert stats.differences(dated, "infer") == (1, 1) and stats.differences(AIR) == (1, 0)
+    with pytest.raises(ValueError, match="period"):
+        stats.differences(AIR, 0)

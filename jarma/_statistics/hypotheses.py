@@ -20,7 +20,7 @@ class TestResult(NamedTuple):
     statistic: Any
     pvalue: Any
     df: Any
-    """Degrees of freedom; for KPSS, the lags in the long-run variance."""
+    """Degrees of freedom; for KPSS and ADF, the number of lags."""
 
     def __repr__(self) -> str:
         def show(x: Any) -> str:
