@@ -71,14 +71,16 @@ class _Regression(NamedTuple):
     mean: Float[Array, "time *lanes"]
     explained: Float[Array, "time *lanes"]
     explained_diffuse: Float[Array, "time *lanes"]
+    terms: Float[Array, "time *lanes"]
+    """The size of the terms that sum to `explained`."""
 
 
 class _Estimate(NamedTuple):
     mean: Float[Array, "time *lanes"]
     variance: Float[Array, "time *lanes"]
     known: Bool[Array, "time *lanes"]
-    prior: Float[Array, "time *lanes"]
-    """The size of the variance before the backward pass, which sets the rounding error."""
+    terms: Float[Array, "time *lanes"]
+    """The size of the terms that sum to `variance`, which sets its rounding error."""
 
 
 def _forward_step(
@@ -93,6 +95,11 @@ def _dot(a: Array, b: Array) -> Array:
 
 def _times(symmetric: Array, vector: Array) -> Array:
     return jnp.matmul(symmetric, vector, precision="highest")
+
+
+def _size_of_terms(symmetric: Array, vector: Array) -> Array:
+    """Roughly, what the quadratic form would be if none of its terms cancelled."""
+    return jax.lax.stop_gradient(_dot(jnp.abs(jnp.diagonal(symmetric)), vector**2))
 
 
 def _earlier_score(score: Array, gain: Array, news: Array) -> Array:
@@ -126,8 +133,12 @@ def _backward_step(
         _earlier_score(later.score, gain, innovation),
         _earlier_information(later.information, gain, precision),
     )
-    explained = _dot(exposure, _times(later.information, exposure))
-    return earlier, _Regression(_dot(exposure, later.score), explained, jnp.zeros(()))
+    return earlier, _Regression(
+        mean=_dot(exposure, later.score),
+        explained=_dot(exposure, _times(later.information, exposure)),
+        explained_diffuse=jnp.zeros(()),
+        terms=_size_of_terms(later.information, exposure),
+    )
 
 
 def _diffuse_step(
@@ -153,6 +164,7 @@ def _diffuse_step(
         mean=found.mean + _dot(now.exposure, later.first.score),
         explained=found.explained + 2 * _dot(exposure, once) + _dot(now.exposure, twice),
         explained_diffuse=_dot(now.exposure, once),
+        terms=found.terms + _size_of_terms(later.second, now.exposure),
     )
 
 
@@ -188,7 +200,7 @@ def _backward(params: Params, model: Model, run: ForwardPass, filtered: _Filtere
         start = _LaterDiffuse(later, blank, blank.information)
         parts.append(scan_series(_diffuse_step, run.system, start, early)[1])
     else:
-        parts.append(_Regression(*xp.zeros((3, *run.seen[:phase].shape))))
+        parts.append(_Regression(*xp.zeros((4, *run.seen[:phase].shape))))
     return jax.tree.map(lambda *pieces: xp.concatenate(pieces)[::-1], *parts)
 
 
@@ -210,12 +222,12 @@ def _one_way(
         mean=prediction + found.mean,
         variance=variance - found.explained,
         known=run.accurate & ~unknown,
-        prior=variance + diffuse,
+        terms=variance + found.terms,
     )
     estimate = jax.tree.map(lambda x: moved(x, -run.first), aligned)
     reached = row_index(len(seen), seen) >= run.first
     return estimate._replace(
-        known=estimate.known & reached, prior=xp.where(reached, estimate.prior, np.inf)
+        known=estimate.known & reached, terms=xp.where(reached, estimate.terms, np.inf)
     )
 
 
@@ -228,13 +240,13 @@ def smooth(
 
     def better() -> _Estimate:
         other = _reversed(_one_way(params, model, values[::-1], seen[::-1], None))
-        closer = other.prior < estimate.prior
+        closer = other.terms < estimate.terms
         return jax.tree.map(lambda a, b: xp.where(closer, a, b), other, estimate)
 
     # The law of the series is the same backwards. That way leading steps are forecasts, and the
     # end of a long gap is no longer the small difference of two large variances.
     if skip is None:
-        doubtful = ~seen & ~(estimate.prior < _MOST_CANCELLED * estimate.variance)
+        doubtful = ~seen & ~(estimate.terms < _MOST_CANCELLED * estimate.variance)
         estimate = select_rare(doubtful, better, estimate)
     missing, positive = xp.isnan(y), estimate.variance > 0
     valid = estimate.known & ~xp.isnan(exog).any(1)

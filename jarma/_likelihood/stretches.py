@@ -25,7 +25,11 @@ _STRETCH = 256
 
 def padded_size(size: int) -> int:
     """How long to make a state, so that on the host few kernels serve all models."""
-    return size_class(size, _LEAST_SIZE) if host_device() else size
+    if not host_device():
+        return size
+    whole = size_class(size, _LEAST_SIZE)
+    between = 3 * whole // 4  # A step costs the square, so large states get finer classes.
+    return between if between >= max(size, USUAL_LAGS) else whole
 
 
 def scan_series(
@@ -62,7 +66,8 @@ def scan_series(
 
 def _tile(rows: np.ndarray, x: Array, size: int | None = None) -> np.ndarray:
     """Some series, moved to the first axis, with the next one zero-filled to `size`."""
-    return np.ascontiguousarray(np.moveaxis(resize(x[..., rows], size or len(x)), -1, 0))
+    chosen = np.asarray(resize(x[..., rows], size or len(x)))
+    return np.ascontiguousarray(np.moveaxis(chosen, -1, 0))
 
 
 def _run_stretch(step: StepFunction, taken: Array, *tiles: PyTree) -> tuple[PyTree, PyTree]:
