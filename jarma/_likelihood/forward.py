@@ -1,7 +1,8 @@
 """The Kalman filter, set up for passes that read its state at every step, observed or not."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jarma._backend.arrays import host_device, row_index, xp
@@ -45,8 +46,8 @@ class DiffusePhase(NamedTuple):
     """The diffuse covariance of that sum with the state of the differencing."""
     unknown: Bool[Array, "phase *lanes"]
     """Whether the sum has infinite variance."""
-    rank: Int[Array, " *lanes"]
-    """How many starting values are never fixed."""
+    shared: Int[Array, " *lanes"]
+    """How many of the d starting values that all seasons share are never fixed."""
 
 
 class ForwardPass(NamedTuple):
@@ -96,27 +97,47 @@ def advance(system: System, state: KalmanState, now: Inputs) -> KalmanState:
     return kalman_filter(Params(ma=system.ma), model, step, state).step(0, state)[0]  # type: ignore[arg-type]
 
 
+def season_counts(seen: Array, model: Model) -> tuple[Array, Array]:
+    """How often each step's season is observed before it, and in all."""
+    period, time = max(model.period, 1), len(seen)
+    cycles = resize(seen, time + -time % period).reshape(-1, period, *seen.shape[1:])
+    so_far = xp.cumsum(cycles, 0)
+    counts = so_far - cycles, xp.broadcast_to(so_far[-1], so_far.shape)
+    before, total = (x.reshape(-1, *seen.shape[1:])[:time] for x in counts)
+    return before, total
+
+
 def _diffuse_phase(seen: Array, model: Model, weights: Poly) -> tuple[Array, Array, DiffusePhase]:
-    """Which steps count, the forced gains less that of a missing step, and the phase."""
-    lanes = seen.shape[1:]
-    state, passing = diffuse_start(model.lost, lanes), in_lanes(model.differencing[1:], seen[0])
+    """Which steps count, the forced gains less that of a missing step, and the phase.
 
-    def step(state: Diffuse, present: Array) -> tuple[Diffuse, tuple[Array, ...]]:
-        counted, gain, after = resolve(state, present[None], xp.ones(lanes, int), model)
-        row = (state.cov[: len(weights)] * weights[:, None]).sum(0)
-        unknown = is_unknown((row[: len(weights)] * weights).sum(0), state.cov)
-        return after, (counted[0], gain[0] - passing, row, unknown)
+    Each season has D starting values of its own, which its first D observations fix, and all
+    share d more. After both, a step's diffuse variance is zero. It is set so, because over long
+    gaps its rounding would grow until it passed for a value that is still to be fixed.
+    """
+    lanes, passing = seen.shape[1:], in_lanes(model.differencing[1:], seen[0])
+    own_fixed = season_counts(seen, model)[0] >= model.D
+    head = in_lanes(np.arange(model.lost) == 0, seen[0])
 
-    if not host_device():
-        state, (counted, forced, row, unknown) = scan(step, state, seen)
-        return counted, forced, DiffusePhase(row, unknown, state.rank)
-    outputs: list[tuple[Array, ...]] = []
-    while state.rank.any() and len(outputs) < len(seen):
-        state, output = step(state, seen[len(outputs)])
-        outputs.append(output)
-    counted, forced, row, unknown = map(xp.stack, zip(*outputs, strict=True))
+    def step(carry: tuple[Diffuse, Array], t: Array | int) -> tuple[Any, tuple[Array, ...]]:
+        (cov, rank), shared = carry
+        cov = xp.where((head[:, None] | head) & (own_fixed[t] & (shared == 0)), 0, cov)
+        counted, gain, after = resolve(Diffuse(cov, rank), seen[t][None], xp.ones(lanes), model)
+        row = (cov[: len(weights)] * weights[:, None]).sum(0)
+        unknown = is_unknown((row[: len(weights)] * weights).sum(0), cov)
+        shared = shared - (own_fixed[t] & (after.rank < rank))
+        return (after, shared), (counted[0], gain[0] - passing, row, unknown)
+
+    carry = diffuse_start(model.lost, lanes), xp.full(lanes, model.d)
+    if host_device():
+        outputs: list[tuple[Array, ...]] = []
+        while carry[0].rank.any() and len(outputs) < len(seen):
+            carry, output = step(carry, len(outputs))
+            outputs.append(output)
+        counted, forced, row, unknown = map(xp.stack, zip(*outputs, strict=True))
+    else:
+        carry, (counted, forced, row, unknown) = scan(step, carry, np.arange(len(seen)))
     counted = xp.concatenate([counted, seen[len(counted) :]])
-    return counted, forced, DiffusePhase(row, unknown, state.rank)
+    return counted, forced, DiffusePhase(row, unknown, carry[1])
 
 
 def _conditional_start(params: Params, model: Model, head: Array, skip: int) -> KalmanState:

@@ -215,9 +215,11 @@ def _one_way(
     diffuse = resize(run.diffuse.row[:, :1].sum(1), len(seen))
     unknown = (
         resize(run.diffuse.unknown, len(seen))
-        & (run.diffuse.rank > 0)
+        & (run.diffuse.shared > 0)
         & is_unknown(diffuse - found.explained_diffuse, diffuse[None, None])
     )
+    if skip is None:
+        unknown |= forward.season_counts(run.seen, model)[1] < model.D
     aligned = _Estimate(
         mean=prediction + found.mean,
         variance=variance - found.explained,

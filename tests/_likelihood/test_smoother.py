@@ -88,6 +88,17 @@ def test_a_long_season_is_a_walk_for_each_hour():
     assert np.isnan(mean[:, 100]).all() and np.isnan(mean).sum() == np.isnan(stderr).sum() == 4
 
 
+def test_rounding_over_long_gaps_does_not_fill_a_season_that_is_never_seen():
+    rng = np.random.default_rng(1)
+    y = rng.normal(size=600).cumsum()
+    y[rng.random(600) < 0.9] = y[1::4] = np.nan
+    case = Params(ar=[0.5], ma=[-0.3], sma=[-0.6]), y, 1, 1, 4
+    found = on_host(smooth, *case)
+    assert np.flatnonzero(np.isnan(found[0])).tolist() == list(range(1, 600, 4))
+    close(found, dense.interpolate(*case), atol=1e-8, rtol=1e-8)
+    assert np.isnan(on_host(predict_each, *case, steps=2)[:, 1::4]).all()
+
+
 @pytest.fixture
 def data():
     rng = np.random.default_rng(1)

@@ -78,6 +78,7 @@ def test_a_wide_batch_longer_than_a_stretch_agrees_with_its_series():
         close(ahead.lower[row], fit[row].in_sample(4).lower, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_orders_that_differ_by_series():
     series = [gapped(y, 0, 5, 30) for y in (AIR[:72], arma(0, 60), arma(1, 90, ma=[]).cumsum())]
     fit = jarma.auto(series, 12, p=(0, 1), q=(0, 1), P=0, Q=(0, 1))
