@@ -156,6 +156,7 @@ def test_adf_is_nan_where_there_is_nothing_to_test():
 
 
 @pytest.mark.filterwarnings("ignore::jarma.FitWarning")
+@pytest.mark.slow
 def test_differences_are_those_of_auto():
     noise, walk = arma(0, 144, ar=[], ma=[]), arma(1, 144).cumsum()
     y = np.array([AIR, noise, walk, walk.cumsum(), noise + 5 * np.sin(np.arange(144) * np.pi / 6)])

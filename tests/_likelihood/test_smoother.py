@@ -118,7 +118,8 @@ def test_the_jax_function_under_jit_and_vmap(data):
         assert np.isnan(function(invalid, y)).all()
 
 
-@pytest.mark.parametrize(("d", "D"), [(0, 0), pytest.param(1, 1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "D"), [(0, 0), (1, 1)])
 def test_gradients_equal_those_of_dense_conditioning(data, d, D):
     y, exog = data
     x, unravel = ravel_pytree((FULL, np.nan_to_num(y[0]), np.nan_to_num(exog)))

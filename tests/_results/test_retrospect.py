@@ -45,6 +45,7 @@ def test_interpolation_with_drift_a_regressor_and_an_update():
     assert np.flatnonzero(np.isnan(fit.in_sample().mean)).tolist() == [0, 1, 2, 41, 60]
 
 
+@pytest.mark.slow
 def test_failed_and_constant_series_in_a_ragged_batch():
     series = [
         gapped(HURON, 0, 50),
@@ -92,6 +93,7 @@ def test_orders_that_differ_by_series():
     close([ends[:, -1] for ends in later.upper], forecast.upper[..., -1], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_box_cox_gives_the_median_and_the_spread_of_a_lognormal():
     y = gapped(np.exp(AIR), 0, 7, 60, 61, 135, 143)
     fit = jarma.fit(y[:130], *AIRLINE, boxcox=0)
