@@ -15,6 +15,7 @@ from jarma._core.status import Status
 from jarma._data.notices import FitWarning
 from jarma._ensemble.ensemble import Ensemble
 from jarma._likelihood.density import forecast, innovations, loglik, loglik_terms
+from jarma._likelihood.interpolation import interpolate
 from jarma._likelihood.simulation import simulate
 from jarma._results.fit import Fit
 from jarma._results.forecast import Forecast
@@ -44,6 +45,7 @@ __all__ = [
     "fit",
     "forecast",
     "innovations",
+    "interpolate",
     "load",
     "log_jacobian",
     "loglik",

@@ -30,9 +30,9 @@ WITHOUT_SEASON = (
     Design((0, 1, 0), drift=True),
     Design((0, 1, 0), drift=True, boxcox=0.5),
     Design((0, 1, 0), drift=True, boxcox=0.0),
-    Design((0, 1, 1), drift=True),
-    Design((0, 1, 1), boxcox=0.0),
     Design((1, 1, 1)),
+    Design((1, 1, 1), drift=True),
+    Design((1, 1, 1), boxcox=0.0),
     Design((0, 2, 1)),
 )
 WITH_SEASON = tuple(

@@ -9,8 +9,8 @@ from jarma._boxcox.powers import log_jacobian
 from jarma._core.status import Status, has_estimate, is_converged
 from jarma._results.history import History
 
-TEMPERATURE = 30
-"""Akaike's weights have 2, and so leave little to any model but the best."""
+_TEMPERATURE = {False: 20, True: 30}
+"""By whether there is a season. Akaike's weights have 2, and leave little to any but the best."""
 _LEAST_HORIZON = 6
 _WIDEST_IN_LOGS = 1.0
 _FARTHEST = 100
@@ -61,7 +61,7 @@ def log_weights(members: Sequence[History], given: np.ndarray | None = None) -> 
         common = np.ones(len(members[0].panel.values), bool)
         for one, counts in zip(members, (sound & ~exact).T, strict=True):
             common &= ~(np.isnan(one.innovations.values) & np.repeat(counts, one.lengths))
-        scores = -np.stack([_aic(one, common) for one in members], 1) / TEMPERATURE
+        scores = -np.stack([_aic(one, common) for one in members], 1) / _TEMPERATURE[period > 1]
         scores = np.where(exact, _EXACT, scores)
     else:
         with np.errstate(divide="ignore"):

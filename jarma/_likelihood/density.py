@@ -185,7 +185,7 @@ def forecast(
         return _forecast(params, model, *rest, future)
 
 
-def _nan_if(condition: Array) -> Array:
+def nan_if(condition: Array) -> Array:
     """A factor, which spoils the derivatives too; a selected NaN would leave them at zero."""
     return jnp.where(condition, np.nan, 1.0)
 
@@ -194,7 +194,7 @@ def _clean(params: Params, y: Array, exog: Array, gaps: bool) -> tuple[Params, A
     """Parameters that are safe to filter with, whether the real ones are, and if NaN is due."""
     allowed = is_stationary(params) & (params.sigma2 > 0)
     if is_single():  # Rounding alone may have put them outside.
-        factor = _nan_if(~allowed & ~rounding.clearly_invalid(params))
+        factor = nan_if(~allowed & ~rounding.clearly_invalid(params))
         params = jax.tree.map(lambda x: x * factor, params)
     safe = params.replace(
         ar=jnp.where(allowed, params.ar, 0),
@@ -223,7 +223,7 @@ def _loglik(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> 
     if is_single():
         kept = rounding.keeps_digits(params, model, y, exog, squares / jnp.maximum(nobs, 1))
         undefined |= allowed & ~(kept & jnp.isfinite(value))
-    return jnp.where(allowed, value, -np.inf) * _nan_if(undefined | jnp.isnan(value))
+    return jnp.where(allowed, value, -np.inf) * nan_if(undefined | jnp.isnan(value))
 
 
 class _CheckedRun(NamedTuple):
@@ -235,11 +235,11 @@ class _CheckedRun(NamedTuple):
     undefined: Array
 
     def spoilt(self, result: PyTree, unless: Array | bool = True) -> PyTree:
-        factor = _nan_if(self.undefined | ~(self.allowed & unless))
+        factor = nan_if(self.undefined | ~(self.allowed & unless))
         return jax.tree.map(lambda x: x * factor, result)
 
 
-def _filter(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> _CheckedRun:
+def checked_filter(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> _CheckedRun:
     params, allowed, undefined = _clean(params, y, exog, gaps)
     found, state = run(params, model, y, exog, gaps)
     if is_single():
@@ -253,20 +253,20 @@ def _filter(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> 
 @_compiled
 def _terms(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> Array:
     y, exog, lead = align(y, exog)
-    _, found, state, allowed, undefined = _filter(params, model, y, exog, gaps)
+    _, found, state, allowed, undefined = checked_filter(params, model, y, exog, gaps)
     terms = log_terms(found.values, found.variances)
     if is_single():
         undefined |= allowed & jnp.isinf(terms.sum())
         # An inaccurate start leaves no term through which NaN could reach the derivatives.
         terms += 0 * sum(x.sum() for x in jax.tree.leaves(params))
     terms = jnp.roll(jnp.where(allowed, terms, -np.inf), lead)
-    return terms * _nan_if(undefined | jnp.isnan(state.mean[0]))
+    return terms * nan_if(undefined | jnp.isnan(state.mean[0]))
 
 
 @_compiled
 def _innovations(params: Params, model: Model, y: Array, exog: Array, gaps: bool) -> Innovations:
     y, exog, lead = align(y, exog)
-    filtered = _filter(params, model, y, exog, gaps)
+    filtered = checked_filter(params, model, y, exog, gaps)
     return filtered.spoilt(jax.tree.map(lambda x: jnp.roll(x, lead), filtered.found))
 
 
@@ -275,7 +275,7 @@ def _forecast(
     params: Params, model: Model, y: Array, exog: Array, gaps: bool, future: Array
 ) -> Prediction:
     y, exog, lead = align(y, exog)
-    filtered = _filter(params, model, y, exog, gaps)
+    filtered = checked_filter(params, model, y, exog, gaps)
     steps = span(observed(y, exog))
     skip, reach = len(y) - lead - steps, len(y) + len(future)
     ahead = look_ahead(filtered.params, model, filtered.state, future, skip, reach)

@@ -60,9 +60,14 @@ def resolve(
     if not model.lost:
         return seen, xp.zeros((len(seen), 0, *seen.shape[1:])), start
     passing = in_lanes(model.differencing[1:], seen[0])
+    head = in_lanes(np.arange(model.lost) == 0, seen[0])
 
     def step(state: Diffuse, t: Count) -> tuple[Diffuse, tuple[Array, Array]]:
         present, live = seen[t], t < steps
+        if state.cov.dtype != xp.float32:
+            # Over long gaps the rounding of a known value would grow, and pass for an unknown one.
+            known = ~is_unknown(state.cov[0, 0], state.cov)
+            state = state._replace(cov=xp.where((head[:, None] | head) & known, 0, state.cov))
         variance, cross = state.cov[0, 0], shift(state.cov[0])
         fixes = present & is_unknown(variance, state.cov)
         gain = xp.where(fixes, cross / xp.where(fixes, variance, 1), passing)

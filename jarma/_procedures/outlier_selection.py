@@ -33,8 +33,6 @@ _TIED = 1e-6
 _LONGEST_DECAY = 64
 """Steps after which a temporary change is 1e-10 of its size."""
 _COLUMNS_AT_ONCE = 16
-_MOST_IMPULSE_VALUES = 1 << 24
-"""Steps times missing values of one series. At this limit its search takes over a gigabyte."""
 
 
 class Selection(NamedTuple):
@@ -267,13 +265,6 @@ def select_outliers(
 ) -> Selection:
     """At most `most` outliers of each series, at the estimates and differencing of `outcome`."""
     (first, spans, _, missing), differences = panel.survey, outcome.differences
-    if (spans * missing).max() > _MOST_IMPULSE_VALUES:
-        row = np.argmax(spans * missing)
-        raise ValueError(
-            f"A series of {spans[row]} steps misses {missing[row]} values, but outliers can be "
-            f"sought with at most {_MOST_IMPULSE_VALUES // spans[row]} missing at that length. "
-            "Use a shorter stretch of it."
-        )
     found = Selection.empty(len(panel), int(most.max()))
 
     def work(block: Block, device: Any) -> None:

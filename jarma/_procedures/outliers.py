@@ -16,6 +16,7 @@ from jarma._batching.waiting import compile_notice
 from jarma._core.model import LIMITS, Model
 from jarma._core.panel import Panel, runs
 from jarma._core.status import has_estimate, is_bad_data
+from jarma._data.notices import warn
 from jarma._likelihood.expanded import size_class
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.given import GivenOrder
@@ -32,6 +33,8 @@ _ROUNDS = 3
 _MOST_OUTLIERS = 64
 _VALUES_AN_OUTLIER = 10
 _FEWEST_SLOTS = 4
+_MOST_IMPULSE_VALUES = 1 << 24
+"""Steps times missing values of one series. At this limit its search takes over a gigabyte."""
 
 
 def critical_value(lengths: np.ndarray | int, coefficients: np.ndarray | int = 1) -> np.ndarray:
@@ -55,20 +58,24 @@ def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
     return np.clip(most, 0, min(_MOST_OUTLIERS, LIMITS["regressors"] - regressors)) * usable
 
 
+def _searchable(panel: Panel) -> np.ndarray:
+    """Each gap takes a column, so a long series can have too many."""
+    _, spans, _, missing = panel.survey
+    if (too_many := spans * missing > _MOST_IMPULSE_VALUES).any():
+        row = too_many.argmax()
+        warn(
+            f"{too_many.sum()} series had too many gaps to be searched for outliers. The first has "
+            f"{spans[row]} steps and misses {missing[row]} values, where the limit is "
+            f"{_MOST_IMPULSE_VALUES // spans[row]}. Fit a shorter stretch of it."
+        )
+    return ~too_many
+
+
 def _crowded(panel: Panel, rows: np.ndarray, least: int) -> set[int]:
     """The length buckets that hold at least `least` of `rows` without gaps."""
     _, spans, gaps, _ = panel.survey
     sizes, counts = np.unique(capacity(spans[rows[~gaps[rows]]]), return_counts=True)
     return set(sizes[counts >= least].tolist())
-
-
-def _copy(outcome: Outcome) -> Outcome:
-    return Outcome(*map(np.array, outcome))
-
-
-def _put(whole: Outcome, rows: np.ndarray, part: Outcome) -> None:
-    for field, new in zip(whole, part, strict=True):
-        field[rows] = new
 
 
 def _without(panel: Panel, found: Selection) -> Panel:
@@ -112,7 +119,7 @@ def _alternate(
 ) -> tuple[Selection, np.ndarray]:
     """Select afresh and refit, until a selection repeats. Also returns the last parameters."""
     model, panel = procedure.model, panel.transformed(outcome.boxcox)
-    most = _most_outliers(outcome, model.regressors)
+    most = _most_outliers(outcome, model.regressors) * _searchable(panel)
     latest = outcome._replace(parameters=_stationary(model, panel, outcome, workers))
     found, rows = Selection.empty(len(panel), most.max(initial=0)), np.flatnonzero(most)
     for remaining in reversed(range(_ROUNDS)):
@@ -154,13 +161,6 @@ def _fit_with(
     return larger.run(
         panel, before.held, workers, before.parameters[:, None, : larger.model.n_arma]
     )
-
-
-def _resized(outcome: Outcome, first: int, slots: int, wanted: int) -> Outcome:
-    """Without the slots after the first `wanted`. They begin at the parameter `first`."""
-    kept = np.r_[: first + wanted, first + slots : outcome.held.shape[1]]
-    fields = {name: getattr(outcome, name)[:, kept] for name in ("parameters", "dropped", "held")}
-    return outcome._replace(cov=outcome.cov[:, kept[:, None], kept], **fields)
 
 
 def _confirmed(joint: Outcome, at: slice, used: np.ndarray, critical: np.ndarray) -> np.ndarray:
@@ -207,11 +207,10 @@ def _finish(
         pending = np.union1d(pending, rows[~done & kept.any(1)])
 
     wanted = int(found.counts.max(initial=0))
-    outcome = _copy(plain.with_regressors(model, wanted))
+    outcome = plain.with_regressors(model, wanted)
     for rows, slots, joint in settled:
-        joint = _resized(joint, first, slots, min(slots, wanted))
-        padding = max(wanted - slots, 0)
-        _put(outcome, rows, joint.with_regressors(procedure.with_regressors(slots).model, padding))
+        resized = joint.with_regressors(procedure.with_regressors(slots).model, wanted - slots)
+        outcome = outcome.replaced(rows, resized)
     return found.term(wanted), outcome
 
 
@@ -223,8 +222,6 @@ def search_outliers(
 
     That is laid out for `procedure.with_regressors(slots)`, with unused slots held at zero.
     """
-    if isinstance(procedure, GivenOrder):
-        procedure.require_search("outliers")
     if critical is None:
         limits = critical_value(outcome.nobs, outcome.n_estimated - 1)
     else:

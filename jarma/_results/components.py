@@ -9,6 +9,7 @@ from jarma._batching.forecasting import predict
 from jarma._core.panel import Panel, join, join_panels
 from jarma._results.history import History
 from jarma._results.record import Record
+from jarma._results.retrospect import predictions
 
 ARIMA = "arima"
 
@@ -35,9 +36,7 @@ def split(
     The parts add up to the predictions on the scale of any Box-Cox transformation.
     """
     count, panel = len(history.lengths), history.panel.select(np.arange(len(history.lengths)))
-    predicted = (
-        history.boxcox.repeat(panel.lengths).apply(panel.values) - history.innovations.values
-    )
+    predicted = predictions(history, 1)[0]
     if horizon:
         future = history.read_future(horizon, exog)
         mean = predict(history.fitted, history.origin, future, history.workers)[0].ravel()

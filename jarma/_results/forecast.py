@@ -12,7 +12,6 @@ from jarma._data.labels import Labels
 from jarma._data.notices import warn
 from jarma._estimation.options import one_of
 from jarma._likelihood.noise import GUMBEL_SCALE
-from jarma._procedures.outcome import Outcome
 from jarma._results.history import History
 from jarma._results.record import Record
 from jarma._results.tables import Table
@@ -145,8 +144,8 @@ def small_sample_widening(record: Record, probabilities: np.ndarray) -> np.ndarr
     return np.where(estimated[:, [at]], widening * np.sqrt(nobs / spare), 1)
 
 
-def _quantiles(
-    history: History, outcome: Outcome, future: np.ndarray, levels: np.ndarray, small_sample: bool
+def standard_quantiles(
+    history: History, future: np.ndarray, levels: np.ndarray, small_sample: bool
 ) -> np.ndarray:
     """Standard errors from the mean to each bound, as (series, 2 * level, horizon) or less."""
     from scipy import special
@@ -162,7 +161,11 @@ def _quantiles(
             history.fitted, history.origin, future, history.workers
         ).items():
             quantiles[row] = sum_quantiles(
-                objective.noise, outcome.parameters[row, -1], psi, future.shape[1], probabilities
+                objective.noise,
+                history.fitted.parameters[row, -1],
+                psi,
+                future.shape[1],
+                probabilities,
             )
     if not small_sample:
         return quantiles
@@ -192,7 +195,7 @@ def make_forecast(
         )
         stderr = np.where(stderr == 0, 0, np.sqrt(stderr**2 + np.maximum(added, 0)))
     bounds = (
-        mean[:, None] + _quantiles(history, outcome, future, levels, small_sample) * stderr[:, None]
+        mean[:, None] + standard_quantiles(history, future, levels, small_sample) * stderr[:, None]
     )
     if (used := ~np.isnan(outcome.power)).any():
         boxcox = outcome.boxcox.take((used, None))

@@ -94,7 +94,7 @@ def test_intervals_are_nested_and_agree_with_the_paths(pool):
 
 def test_weights_follow_the_tempered_aic():
     fits = [jarma.fit(HURON, (p, 0, 0)) for p in (0, 1, 2)]
-    expected = np.exp(-np.array([fit.aic for fit in fits]) / 30)
+    expected = np.exp(-np.array([fit.aic for fit in fits]) / 20)
     close(jarma.combine(fits).weights, expected / expected.sum(), rtol=1e-8)
 
 

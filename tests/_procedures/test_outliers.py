@@ -1,3 +1,4 @@
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,14 +37,18 @@ class Found(NamedTuple):
 
 def search(series, order, seasonal=(0, 0, 0, 0), critical=None, **options):
     """A `Found` for each series. With no order, it is chosen."""
-    term, outcome, first = searched(series, order, seasonal, critical, **options)
-    results = []
-    for row, used in enumerate(term.used):
-        at = first + np.flatnonzero(used)
-        pairs = list(zip(term.steps[row, used].tolist(), term.kinds[row, used], strict=True))
-        sizes = outcome.parameters[row, at]
-        t = sizes / outcome.stderr[row, at]
-        results.append(Found(pairs, sizes, t, outcome.loglik[row], outcome.status[row]))
+    options["outliers"] = critical or True
+    with warnings.catch_warnings(action="ignore", category=jarma.FitWarning):
+        if order is None:
+            fit = jarma.auto(list(series), p=(0, 1), q=(0, 1), **options)
+        else:
+            fit = jarma.fit(list(series), order, seasonal, **options)
+    table, results = fit.to_frame("outliers"), []
+    for row in range(len(fit)):
+        own = table[table.unique_id == row]
+        pairs = [(step, Kind[kind.upper()]) for step, kind in zip(own.ds, own.kind, strict=True)]
+        sizes, t = own["size"].to_numpy(), own.t.to_numpy()
+        results.append(Found(pairs, sizes, t, fit.loglik[row], fit.status[row]))
     return results
 
 
@@ -52,7 +57,9 @@ def plain(series, order, seasonal=(0, 0, 0, 0), exog=None, fixed=None, constant=
     panel = panel if exog is None else panel.with_columns(np.concatenate(exog))
     workers, regressors = Workers.of(), panel.exog.shape[1]
     if order is None:
-        procedure = auto_procedure(1, {"p": (0, 1), "q": (0, 1)}, regressors=regressors, **options)
+        procedure = auto_procedure(1, {"p": (0, 1), "q": (0, 1)}, **options).with_regressors(
+            regressors
+        )
         return procedure, panel, procedure.select(panel, workers)[0]
     model = Model.from_orders(order, seasonal, constant, regressors)
     held = np.tile([(fixed or {}).get(name, np.nan) for name in model.names()], (len(panel), 1))
