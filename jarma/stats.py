@@ -14,14 +14,13 @@ from jarma._api.auto import auto_procedure
 from jarma._api.data import read_for
 from jarma._backend.kernels import Kernel, float64
 from jarma._batching.schedule import Workers, padded
-from jarma._data.notices import warn
 from jarma._data.read import read, read_plain
 from jarma._data.reading import FrameOptions
 from jarma._data.seasons import natural_period, refuse_fraction
 from jarma._estimation.options import one_of
 from jarma._preliminary.sample import sample_acvf
 from jarma._procedures.differencing import choose_differences
-from jarma._results import limits
+from jarma._results import limits, nesting
 from jarma._results.fit import Fit
 from jarma._results.forecast import checked_levels
 from jarma._statistics import hypotheses, seasonality, unit_root
@@ -427,47 +426,4 @@ def likelihood_ratio(restricted: Fit, full: Fit) -> TestResult:
         >>> round(float(test.statistic), 1)
         6.7
     """
-    _check_nested(restricted, full)
-    small, large = restricted._outcome, full._outcome
-    statistic, df = 2 * (large.loglik - small.loglik), large.n_estimated - small.n_estimated
-    if (behind := statistic < -1e-4).any():
-        warn(
-            f"For {behind.sum()} series the full model fits worse, so it missed its maximum. "
-            "Refit it with more starts."
-        )
-    statistic = np.where(behind, np.nan, np.maximum(statistic, 0))
-    return TestResult(*full._record.labels.unbatch(hypotheses.chi_squared(statistic, df)).T)
-
-
-def _check_nested(restricted: Fit, full: Fit) -> None:
-    a, b = restricted._objective, full._objective
-    panels = restricted._history.panel, full._history.panel
-    same_data = all(
-        np.array_equal(getattr(panels[0], k), getattr(panels[1], k), equal_nan=True)
-        for k in ("lengths", "values")
-    )
-    held = [dict(zip(fit.names, fit._outcome.held.T, strict=True)) for fit in (restricted, full)]
-    powers = [
-        1.0 if fit._record.procedure.boxcox is None else fit._record.procedure.boxcox
-        for fit in (restricted, full)
-    ]
-    needs = {
-        "be unpenalised likelihood fits of given orders, with no updates": all(
-            f._objective.method in ("ml", "css")
-            and not (f._mixed or f._record.penalised or f._history.updates)
-            for f in (restricted, full)
-        ),
-        "be of the same data": same_data,
-        "have the same differencing": (a.model.d, a.model.D, a.model.lost)
-        == (b.model.d, b.model.D, b.model.lost),
-        "condition on the same values": (a.method, a.skipped) == (b.method, b.skipped),
-        "be nested, with the restricted one first": same_data
-        and set(held[0]) <= set(held[1])
-        and all((np.isnan(v) | (v == held[0].get(k, 0))).all() for k, v in held[1].items())
-        and (a.noise == b.noise or (a.noise, b.noise) == ("normal", "t"))
-        and (a.model.period == b.model.period or not (a.model.P or a.model.Q))
-        and powers[1] in (powers[0], "estimate")
-        and (full._outcome.n_estimated > restricted._outcome.n_estimated).any(),
-    }
-    for need in (need for need, met in needs.items() if not met):
-        raise ValueError(f"For a likelihood-ratio test the two fits must {need}.")
+    return nesting.likelihood_ratio(restricted._history, full._history)

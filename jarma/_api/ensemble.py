@@ -125,7 +125,7 @@ def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ens
 
 
 def _name(fit: Fit) -> str:
-    power = fit._record.procedure.boxcox
+    power = fit._history.record.procedure.boxcox
     return title(fit) + ("" if power is None else f", boxcox={power}")
 
 

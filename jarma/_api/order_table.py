@@ -14,7 +14,7 @@ from jarma._procedures.nested import fit_nested
 from jarma._procedures.outcome import CRITERIA
 from jarma._results.limits import at_most
 from jarma._results.record import Record
-from jarma._results.tables import Table
+from jarma._results.tables import TextTable
 
 _COLUMNS = ("loglik", *CRITERIA, "status")
 _MOST_MODELS = 256
@@ -42,7 +42,7 @@ class OrderTable:
         if not self._labels.single:
             return f"<OrderTable of {len(self._labels)} series, p up to {p - 1}, q up to {q - 1}>"
         rows = [[f"p={j}", *(f"{value:.2f}" for value in row)] for j, row in enumerate(self.aic)]
-        return Table(["AIC", *(f"q={j}" for j in range(q))], rows).text()
+        return TextTable(["AIC", *(f"q={j}" for j in range(q))], rows).text()
 
 
 def order_table(

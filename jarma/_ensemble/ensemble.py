@@ -14,7 +14,7 @@ from jarma._results.fit import Fit
 from jarma._results.forecast import Forecast, make_forecast
 from jarma._results.forecaster import Forecaster
 from jarma._results.summary import data_line, title
-from jarma._results.tables import Report, Table
+from jarma._results.tables import Report, TextTable
 
 
 class Ensemble(Forecaster):
@@ -187,7 +187,7 @@ class Ensemble(Forecaster):
         columns = zip(self.members.items(), weights.T, strict=True)
         if len(self) > 1:
             counts = [[name, np.count_nonzero(w), w.mean()] for (name, _), w in columns]
-            table = Table(["Member", "series", "mean weight"], counts)
+            table = TextTable(["Member", "series", "mean weight"], counts)
             return Report.of([f"{len(self)} series: {heading}\n{data}", table])
         rows = [
             [
@@ -197,7 +197,7 @@ class Ensemble(Forecaster):
             ]
             for (name, fit), w in columns
         ]
-        return Report.of([f"{heading}\n{data}", Table(["Member", "weight", "status"], rows)])
+        return Report.of([f"{heading}\n{data}", TextTable(["Member", "weight", "status"], rows)])
 
     def _replay(
         self, rows: np.ndarray, ends: np.ndarray, horizon: int, levels: np.ndarray, refit: bool

@@ -8,7 +8,7 @@ from jarma._core.panel import Panel
 from jarma._core.status import Status
 from jarma._procedures.outcome import Outcome
 from jarma._results.history import History
-from jarma._results.tables import Report, Table
+from jarma._results.tables import Report, TextTable
 from jarma._statistics import hypotheses
 from jarma._statistics.hypotheses import TestResult
 from jarma._statistics.roots import closest_pair, factor_roots, largest_modulus
@@ -42,7 +42,7 @@ class Diagnostics(NamedTuple):
         if np.ndim(self.near_unit_root):
             return Report.of([f"{len(self.near_unit_root)} series", count_table(self)])
         answers = [[label, "yes" if raised else "no"] for label, raised in flags.items()]
-        return Report.of([residual_table(self), Table(["The model has", ""], answers)])
+        return Report.of([residual_table(self), TextTable(["The model has", ""], answers)])
 
     def __repr__(self) -> str:
         return str(self._report())
@@ -51,25 +51,27 @@ class Diagnostics(NamedTuple):
         return self._report()._repr_html_()
 
 
-def residual_table(found: Diagnostics) -> Table:
+def residual_table(found: Diagnostics) -> TextTable:
     """The tests of one series."""
     tests = {label: getattr(found, name) for name, label in TESTS.items()}
     rows = [
         [k, test.statistic, f"{test.df:.0f}", f"{test.pvalue:.3f}"] for k, test in tests.items()
     ]
-    return Table(["Residual test for", "statistic", "df", "p"], rows)
+    return TextTable(["Residual test for", "statistic", "df", "p"], rows)
 
 
-def count_table(found: Diagnostics) -> Table:
+def count_table(found: Diagnostics) -> TextTable:
     """How many series of a batch fail each check."""
     failing = {label: getattr(found, name).pvalue < 0.01 for name, label in TESTS.items()}
     failing |= {label: getattr(found, name) for name, label in FLAGS.items()}
-    return Table(["Check (tests at 1%)", "series"], [[k, int(v.sum())] for k, v in failing.items()])
+    return TextTable(
+        ["Check (tests at 1%)", "series"], [[k, int(v.sum())] for k, v in failing.items()]
+    )
 
 
-def diagnose(history: History, outcome: Outcome, lags: int | None) -> Diagnostics:
+def diagnose(history: History, lags: int | None) -> Diagnostics:
     """Arrays with a value for each series."""
-    model = history.fitted.objective.model
+    model, outcome = history.record.model, history.outcome
     fitted, exact = outcome.estimated[:, : model.n_arma].sum(1), outcome.status == Status.DEGENERATE
 
     def tests(x: np.ndarray, rows: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A fit's numbers as frames. `outcome` is the reported one, which includes updates."""
+"""A fit's numbers as frames."""
 
 from typing import Any
 
@@ -86,9 +86,8 @@ def outliers(record: Record, backend: str | None) -> Any:
     return record.labels.frame(rows, data, times, backend)
 
 
-def to_frame(
-    record: Record, outcome: Outcome, history: History, what: str, backend: str | None
-) -> Any:
+def to_frame(history: History, what: str, backend: str | None) -> Any:
+    record = history.record
     one_of(what, ("coefficients", "residuals", "outliers", "candidates"), "what")
     if what == "outliers":
         return outliers(record, backend)
@@ -96,24 +95,23 @@ def to_frame(
         return _residuals(record.labels, history, backend)
     if what == "candidates":
         return _candidates(record, backend)
-    return _coefficients(record, outcome, backend)
+    return _coefficients(record, history.outcome, backend)
 
 
-def intervals(record: Record, outcome: Outcome, at: list[int], ends: np.ndarray) -> Any:
+def intervals(history: History, at: list[int], ends: np.ndarray) -> Any:
     """A row for each series and each of the parameters `at`."""
+    record, outcome = history.record, history.outcome
     data = {"parameter": np.tile(np.array(record.names)[at], len(ends))}
     data["estimate"] = outcome.parameters[:, at].ravel()
     data |= {"lower": ends[..., 0].ravel(), "upper": ends[..., 1].ravel()}
     return record.labels.frame(np.repeat(np.arange(len(ends)), len(at)), data)
 
 
-def review(
-    record: Record, outcome: Outcome, history: History, alpha: float, backend: str | None
-) -> Any:
+def review(history: History, alpha: float, backend: str | None) -> Any:
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
-    checks, noise = diagnose(history, outcome, None), record.procedure.objective.noise
-    reasons = concerns(checks, outcome, record.names, noise, alpha)
+    record, outcome = history.record, history.outcome
+    reasons = concerns(diagnose(history, None), outcome, record.names, record.noise, alpha)
     applies = np.stack(list(reasons.values()), 1)
     rows = np.flatnonzero(applies.any(1))
     patterns, back = np.unique(applies[rows], axis=0, return_inverse=True)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import jax
@@ -11,7 +10,6 @@ import numpy as np
 from jarma._core.panel import join_panels
 from jarma._core.status import Status, is_converged
 from jarma._data.continuation import usable
-from jarma._procedures.outcome import Outcome
 from jarma._results import components, export, inference, limits, storage
 from jarma._results.diagnostics import Diagnostics, diagnose
 from jarma._results.estimation import refitted, rewound
@@ -33,20 +31,6 @@ class Fit(Forecaster):
 
     def __init__(self, history: History) -> None:
         self._record, self._history = history.record, history
-        self._objective = history.record.procedure.objective
-        self._mixed = history.record.orders_differ
-
-    @cached_property
-    def _outcome(self) -> Outcome:
-        outcome, updates = self._record.outcome, self._history.updates
-        loglik, nobs = (
-            sum((getattr(u, k) for u in updates), getattr(outcome, k)) for k in ("loglik", "nobs")
-        )
-        if self._record.procedure.boxcox is not None:
-            outcome = outcome._replace(
-                parameters=outcome.parameters + outcome.mean_shift(self._objective.model)
-            )
-        return outcome._replace(loglik=loglik, nobs=nobs)
 
     def _out(self, x: np.ndarray) -> Any:
         """Callers get read-only views, so that no later forecast can change behind their back."""
@@ -60,17 +44,17 @@ class Fit(Forecaster):
     @property
     def params(self) -> Params:
         """The estimates. Where orders differ by series, absent terms are zero."""
-        return self._objective.model.unpack(self._out(self._outcome.parameters))
+        return self._record.model.unpack(self._out(self._history.outcome.parameters))
 
     @property
     def stderr(self) -> Params:
         """Standard errors: zero for what was not estimated, NaN where `status` says why."""
-        return self._objective.model.unpack(self._out(self._outcome.stderr))
+        return self._record.model.unpack(self._out(self._history.outcome.stderr))
 
     @property
     def cov(self) -> np.ndarray:
         """The covariance of the estimates, in the order of `names`."""
-        return self._out(self._outcome.cov)
+        return self._out(self._history.outcome.cov)
 
     @property
     def names(self) -> list[str]:
@@ -81,18 +65,18 @@ class Fit(Forecaster):
     def order(self) -> Any:
         """(p, d, q); an array with a row for each series if `auto` chose them."""
         return (
-            self._outcome.orders[:, :3].astype(int)
-            if self._mixed
-            else self._objective.model.orders[:3]
+            self._history.outcome.orders[:, :3].astype(int)
+            if self._record.orders_differ
+            else self._record.model.orders[:3]
         )
 
     @property
     def seasonal_order(self) -> Any:
         """(P, D, Q, period), in the same form as `order`."""
-        model = self._objective.model
-        if self._mixed:
+        model = self._record.model
+        if self._record.orders_differ:
             return np.pad(
-                self._outcome.orders[:, 3:].astype(int),
+                self._history.outcome.orders[:, 3:].astype(int),
                 ((0, 0), (0, 1)),
                 constant_values=model.period,
             )
@@ -101,60 +85,68 @@ class Fit(Forecaster):
     @property
     def df(self) -> Any:
         """Degrees of freedom of Student-t noise, or None."""
-        return self._out(self._outcome.parameters[:, -1]) if self._objective.noise == "t" else None
+        return (
+            self._out(self._history.outcome.parameters[:, -1])
+            if self._record.noise == "t"
+            else None
+        )
 
     @property
     def boxcox(self) -> Any:
         """The Box-Cox power, or None. `params` are on the transformed scale."""
-        return None if self._record.procedure.boxcox is None else self._out(self._outcome.power)
+        return (
+            None
+            if self._record.procedure.boxcox is None
+            else self._out(self._history.outcome.power)
+        )
 
     @property
     def loglik(self) -> Any:
         """The log-likelihood of all the data, updates included, with every constant."""
-        return self._out(self._outcome.loglik)
+        return self._out(self._history.outcome.loglik)
 
     @property
     def aic(self) -> Any:
         """-2 loglik + 2k, where k counts every estimated parameter, sigma2 too."""
-        return self._out(self._outcome.criterion("aic"))
+        return self._out(self._history.outcome.criterion("aic"))
 
     @property
     def aicc(self) -> Any:
         """-2 loglik + 2kn / (n - k - 1)."""
-        return self._out(self._outcome.criterion("aicc"))
+        return self._out(self._history.outcome.criterion("aicc"))
 
     @property
     def bic(self) -> Any:
         """-2 loglik + k log n."""
-        return self._out(self._outcome.criterion("bic"))
+        return self._out(self._history.outcome.criterion("bic"))
 
     @property
     def nobs(self) -> Any:
         """Observations in the likelihood: not those that are missing, or that fix the start."""
-        return self._out(self._outcome.nobs)
+        return self._out(self._history.outcome.nobs)
 
     @property
     def status(self) -> Any:
         """A `Status`, or an array of its integer values."""
-        status = self._out(self._outcome.status)
+        status = self._out(self._history.outcome.status)
         return Status(status) if self._record.labels.single else status
 
     @property
     def converged(self) -> Any:
         """True for a local maximum, also one on a boundary."""
-        converged = self._out(is_converged(self._outcome.status))
+        converged = self._out(is_converged(self._history.outcome.status))
         return bool(converged) if self._record.labels.single else converged
 
     @property
     def iterations(self) -> Any:
         """Steps tried by the local search that won."""
-        return self._out(self._outcome.iterations)
+        return self._out(self._history.outcome.iterations)
 
     @property
     def dropped(self) -> Any:
         """Names of the columns left out as zero or collinear; in a batch, a list of lists."""
         names = np.array(self.names)
-        lists = [names[row].tolist() for row in self._outcome.dropped]
+        lists = [names[row].tolist() for row in self._history.outcome.dropped]
         return lists[0] if self._record.labels.single else lists
 
     @property
@@ -193,8 +185,7 @@ class Fit(Forecaster):
     def _report(self) -> Report:
         if len(self) == 1 and not self._labels.single:  # As from a wide frame with one column.
             return self._take(np.arange(1), True)._report()
-        panel, checks = self._history.panel, self.diagnostics()
-        return summarise(title(self), self._record, self._outcome, panel, checks)
+        return summarise(title(self), self._history, self.diagnostics())
 
     def to_frame(self, what: str = "coefficients", backend: str | None = None) -> Any:
         """The fit's numbers as a data frame.
@@ -211,7 +202,7 @@ class Fit(Forecaster):
             >>> fit.to_frame(backend="pandas")["ar1"].round(3).tolist()
             [0.745]
         """
-        return export.to_frame(self._record, self._outcome, self._history, what, backend)
+        return export.to_frame(self._history, what, backend)
 
     def diagnostics(self, lags: int | None = None) -> Diagnostics:
         """Test the rescaled residuals, and check the roots.
@@ -230,7 +221,7 @@ class Fit(Forecaster):
         """
         if lags is not None:
             lags = limits.at_most(limits.LAGS, whole_number(lags, "lags", 1), "lags")
-        found = diagnose(self._history, self._outcome, lags)
+        found = diagnose(self._history, lags)
         return jax.tree.map(self._record.labels.unbatch, found)
 
     def review(self, alpha: float = 0.01, backend: str | None = None) -> Any:
@@ -248,7 +239,7 @@ class Fit(Forecaster):
             >>> len(fit.review())
             0
         """
-        return export.review(self._record, self._outcome, self._history, alpha, backend)
+        return export.review(self._history, alpha, backend)
 
     def conf_int(
         self,
@@ -277,9 +268,9 @@ class Fit(Forecaster):
             [[0.59, 0.9]]
         """
         at = inference.positions(names, self.names)
-        ends = inference.confidence_intervals(self._record, self._history, level, method, at)
+        ends = inference.confidence_intervals(self._history, level, method, at)
         if as_frame:
-            return export.intervals(self._record, self._outcome, at, ends)
+            return export.intervals(self._history, at, ends)
         return self._out(ends)
 
     def profile(self, name: str, values: Any = None) -> inference.Profile:
@@ -297,7 +288,7 @@ class Fit(Forecaster):
             >>> fit.profile("ma1", [0.0]).loglik.round(1).tolist()
             [-106.6]
         """
-        return jax.tree.map(self._out, inference.profile(self._record, self._history, name, values))
+        return jax.tree.map(self._out, inference.profile(self._history, name, values))
 
     def interpolate(self) -> Interpolation:
         """Estimate every step from all the data, before and after it.

@@ -14,7 +14,7 @@ from jarma._estimation.options import one_of
 from jarma._likelihood.noise import GUMBEL_SCALE
 from jarma._results.history import History
 from jarma._results.record import Record
-from jarma._results.tables import Table
+from jarma._results.tables import TextTable
 
 _MOST_ROWS = 24
 
@@ -78,7 +78,7 @@ class Forecast:
     def _columns(self) -> dict[str, np.ndarray]:
         return {"mean": self.mean.ravel()} | bound_columns(self.lower, self.upper, self.level)
 
-    def _table(self) -> Table:
+    def _table(self) -> TextTable:
         """Every row, or those at both ends."""
         labels, horizon, size = self._labels, self.mean.shape[-1], self.mean.size
         half, columns = _MOST_ROWS // 2, self._columns()
@@ -95,7 +95,7 @@ class Forecast:
         if size > _MOST_ROWS:
             body.insert(half, ["..."] * len(header))
             caption += f": {_MOST_ROWS} of {size:,} rows; to_frame() has them all"
-        return Table(header[labels.single :], [row[labels.single :] for row in body], caption)
+        return TextTable(header[labels.single :], [row[labels.single :] for row in body], caption)
 
     def __repr__(self) -> str:
         return self._table().text()

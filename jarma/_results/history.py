@@ -17,6 +17,7 @@ from jarma._data.continuation import Past, read_continuation
 from jarma._data.regressors import read_future
 from jarma._data.seasons import warn_of_clock_change
 from jarma._likelihood.state import Innovations
+from jarma._procedures.outcome import Outcome
 from jarma._results import limits
 from jarma._results.record import Record
 from jarma._terms.columns import attach, continued, detach
@@ -63,6 +64,18 @@ class History:
     def take(self, rows: np.ndarray, single: bool) -> "History":
         panels = [panel.select(rows) for panel in self.panels]
         return self.of(self.record.take(rows, single), panels, self.workers)
+
+    @cached_property
+    def outcome(self) -> Outcome:
+        """As it is reported: with the updates' likelihood, and the plain Box-Cox mean."""
+        outcome = self.record.outcome
+        if self.record.procedure.boxcox is not None:
+            shift = outcome.mean_shift(self.record.model)
+            outcome = outcome._replace(parameters=outcome.parameters + shift)
+        return outcome._replace(
+            loglik=sum((update.loglik for update in self.updates), outcome.loglik),
+            nobs=sum((update.nobs for update in self.updates), outcome.nobs),
+        )
 
     @cached_property
     def fitted(self) -> Fitted:

@@ -12,7 +12,6 @@ from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.outcome import Outcome
 from jarma._results.forecast import checked_levels
 from jarma._results.history import History
-from jarma._results.record import Record
 
 
 class Profile(NamedTuple):
@@ -31,9 +30,10 @@ def p_values(outcome: Outcome, model: Model) -> np.ndarray:
     return 2 * ndtr(-np.abs(outcome.parameters) / np.where(tested, outcome.stderr, np.nan))
 
 
-def _profiler(record: Record, history: History) -> Any:
+def _profiler(history: History) -> Any:
     from jarma._procedures.profile import Profiler
 
+    record = history.record
     if isinstance(record.procedure, AutoOrder):
         raise ValueError("The orders differ by series. Select one series first: fit[i].")
     objective = record.procedure.objective
@@ -55,25 +55,25 @@ def positions(names: str | Sequence[str] | None, every: list[str]) -> list[int]:
     return [position(name, every) for name in chosen]
 
 
-def confidence_intervals(
-    record: Record, history: History, level: float, method: str, at: list[int]
-) -> np.ndarray:
+def confidence_intervals(history: History, level: float, method: str, at: list[int]) -> np.ndarray:
     """(series, parameter, 2)"""
     from scipy.special import ndtri
 
     if np.ndim(level) or level is None:
         raise ValueError(f"level must be one percentage, not {level!r}.")
+    record = history.record
     z, outcome, every = ndtri(0.5 + checked_levels(level)[0] / 200), record.outcome, record.names
     if one_of(method, ("wald", "profile"), "method") == "wald":
         ends = outcome.parameters[..., None] + z * outcome.stderr[..., None] * np.array([-1, 1])
     else:
-        ends = _profiler(record, history).intervals(z, np.isin(np.arange(len(every)), at))
+        ends = _profiler(history).intervals(z, np.isin(np.arange(len(every)), at))
     return (ends + outcome.mean_shift(record.procedure.model)[..., None])[:, at]
 
 
-def profile(record: Record, history: History, name: str, values: Any) -> Profile:
+def profile(history: History, name: str, values: Any) -> Profile:
     """Arrays of (series, value)."""
-    profiler, at, outcome = _profiler(record, history), position(name, record.names), record.outcome
+    record = history.record
+    profiler, at, outcome = _profiler(history), position(name, record.names), record.outcome
     shift = outcome.mean_shift(record.procedure.model)[:, [at]]
     if values is None:
         reach = 4 * profiler.scale()[:, at]

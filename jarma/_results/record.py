@@ -66,6 +66,10 @@ class Record(NamedTuple):
         return self.procedure.objective.model
 
     @property
+    def noise(self) -> str:
+        return self.procedure.objective.noise
+
+    @property
     def orders_differ(self) -> bool:
         return isinstance(self.procedure, AutoOrder)
 

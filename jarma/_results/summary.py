@@ -13,9 +13,10 @@ from jarma._data.columns import tidy
 from jarma._data.frequency import describe
 from jarma._procedures.outcome import Outcome
 from jarma._results.diagnostics import FLAGS, Diagnostics, count_table, residual_table
+from jarma._results.history import History
 from jarma._results.inference import p_values
 from jarma._results.record import Record
-from jarma._results.tables import Report, Table
+from jarma._results.tables import Report, TextTable
 from jarma._terms.columns import width
 from jarma._terms.outliers import Kind
 from jarma.process.params import Params
@@ -166,7 +167,7 @@ def _telling_names(record: Record) -> list[str]:
     return names
 
 
-def _coefficients(record: Record, outcome: Outcome, params: Params) -> Table:
+def _coefficients(record: Record, outcome: Outcome, params: Params) -> TextTable:
     model = record.model
     p = p_values(outcome, model)[0]
     rows: list[list[object]] = []
@@ -199,10 +200,10 @@ def _coefficients(record: Record, outcome: Outcome, params: Params) -> Table:
                 "",
             ]
         )
-    return Table(["", "estimate", "stderr", "z", "p"], rows)
+    return TextTable(["", "estimate", "stderr", "z", "p"], rows)
 
 
-def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | Table]:
+def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | TextTable]:
     model, status = record.model, Status(outcome.status[0])
     params = model.unpack(outcome.parameters[0])
     aic, aicc, bic = (outcome.criterion(name)[0] for name in ("aic", "aicc", "bic"))
@@ -220,7 +221,7 @@ def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str |
     ]
 
 
-def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | Table]:
+def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | TextTable]:
     columns = dict(
         zip(
             record.names,
@@ -237,12 +238,12 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
     spread = [
         [name, len(v), *np.percentile(v, [5, 50, 95])] for name, v in finite.items() if len(v)
     ]
-    parts: list[str | Table] = [Table(["", "series", "5%", "median", "95%"], spread)]
+    parts: list[str | TextTable] = [TextTable(["", "series", "5%", "median", "95%"], spread)]
     if record.orders_differ:
         period = record.model.period
         common = Counter(map(tuple, outcome.orders.tolist())).most_common(5)
         parts.append(
-            Table(
+            TextTable(
                 ["Commonest orders", "series"],
                 [[str(Model.from_orders(o[:3], (*o[3:], period), None)), n] for o, n in common],
             )
@@ -255,8 +256,7 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
     return parts
 
 
-def summarise(
-    model_title: str, record: Record, outcome: Outcome, panel: Panel, checks: Diagnostics
-) -> Report:
+def summarise(model_title: str, history: History, checks: Diagnostics) -> Report:
+    record, outcome, panel = history.record, history.outcome, history.panel
     body = _single if record.labels.single else _batch
     return Report.of([_heading(model_title, record, panel), *body(record, outcome, checks)])

@@ -14,7 +14,7 @@ def number(value: Any) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     caption: str = ""
@@ -46,7 +46,7 @@ class Report(str):
     _html: str
 
     @classmethod
-    def of(cls, parts: Sequence[str | Table]) -> "Report":
+    def of(cls, parts: Sequence[str | TextTable]) -> "Report":
         report = cls("\n\n".join(part if isinstance(part, str) else part.text() for part in parts))
         report._html = "".join(
             f"<p>{escape(part).replace(chr(10), '<br>')}</p>"

@@ -132,8 +132,8 @@ def roots(fit: Fit, *, ax: Any = None) -> Any:
         >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
         >>> ax = jarma.plot.roots(fit)
     """
-    ax, model = one_axes(ax, (4.6, 4)), fit._objective.model
-    found = factor_roots(model.unpack(fit._outcome.parameters))
+    ax, model = one_axes(ax, (4.6, 4)), fit._history.record.model
+    found = factor_roots(model.unpack(fit._history.outcome.parameters))
     turn = np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(turn), np.sin(turn), **GUIDE)
     for name in AR_SIGN:
@@ -176,9 +176,12 @@ def profile(
     at = position(name, fit.names)
     drop = special.ndtri(0.5 + checked_levels(level)[0] / 200) ** 2 / 2
     ax.plot(grid, loglik - fit.loglik, label="profile")
-    if (stderr := fit._outcome.stderr[0, at]) > 0:
+    if (stderr := fit._history.outcome.stderr[0, at]) > 0:
         ax.plot(
-            grid, -(((grid - fit._outcome.parameters[0, at]) / stderr) ** 2) / 2, "--", label="Wald"
+            grid,
+            -(((grid - fit._history.outcome.parameters[0, at]) / stderr) ** 2) / 2,
+            "--",
+            label="Wald",
         )
     ax.axhline(-drop, label=f"{level:g}% interval", **GUIDE)
     ax.legend(frameon=False, loc="lower center")
@@ -205,10 +208,10 @@ def overview(fit: Fit, *, axes: Any = None) -> Any:
         >>> y = jarma.datasets.lake_huron()
         >>> axes = jarma.plot.overview(jarma.fit([y, y[:60], y[30:]], (1, 0, 1)))
     """
-    axes, outcome = four_axes(axes), fit._outcome
+    axes, outcome = four_axes(axes), fit._history.outcome
     coefficients, statuses, pvalues, circle = np.ravel(axes)
     usable = outcome.estimated & np.isfinite(outcome.parameters)
-    shown = [j for j in range(fit._objective.model.n_arma) if usable[:, j].any()]
+    shown = [j for j in range(fit._history.record.model.n_arma) if usable[:, j].any()]
     if shown:
         coefficients.violinplot(
             [outcome.parameters[usable[:, j], j] for j in shown], showmedians=True

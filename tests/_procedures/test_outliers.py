@@ -1,5 +1,4 @@
 import warnings
-from dataclasses import replace
 from typing import NamedTuple
 
 import dense
@@ -248,7 +247,7 @@ def test_outliers_are_few_and_significant_in_the_joint_fit():
     y = arma(0, 60, count=40, noise=lambda rng, shape: rng.standard_t(1.5, shape))
     results = search(list(y), AR1)
     assert np.abs(np.concatenate([found.t for found in results])).min() > critical_value(60)
-    assert max(len(found.outliers) for found in search(list(y), AR1, critical=1.0)) == 6
+    assert searched(list(y), AR1, critical=1.0)[0].used.sum(1).max() == 6
 
 
 def simulated(seed, n, count, order, seasonal):
@@ -280,11 +279,14 @@ def test_a_long_series():
     assert search([y], IMA)[0].outliers == outliers
 
 
-def test_what_cannot_be_served_is_refused():
-    procedure, panel, outcome = plain([NILE], AR1)
+def test_a_preliminary_estimator_is_refused():
     with pytest.raises(ValueError, match="'burg' optimises nothing, so it cannot serve outliers"):
-        search_outliers(replace(procedure, method="burg"), panel, outcome, None, Workers.of())
-    y = arma(0, 8000)
+        jarma.fit(NILE, AR1, method="burg", outliers=True)
+
+
+def test_a_series_with_too_many_gaps_is_passed_over():
+    y = planted(arma(0, 8000), [(4000, SPIKE)], 20)
     y[1:-1:2] = np.nan
-    with pytest.raises(ValueError, match="8000 steps misses 3999 values"):
-        search([y], NOISE)
+    with pytest.warns(jarma.FitWarning, match="8000 steps and misses 3999 values"):
+        fit = jarma.fit([y, NILE], NOISE, outliers=True)
+    assert fit.to_frame("outliers").unique_id.tolist() == [1]

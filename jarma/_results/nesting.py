@@ -1,0 +1,63 @@
+"""The likelihood-ratio test, and the conditions under which two fits may be compared by it."""
+
+import numpy as np
+
+from jarma._data.notices import warn
+from jarma._results.history import History
+from jarma._statistics.hypotheses import TestResult, chi_squared
+
+
+def _is_plain_likelihood(fit: History) -> bool:
+    record = fit.record
+    return record.procedure.objective.method in ("ml", "css") and not (
+        record.orders_differ or record.penalised or fit.updates
+    )
+
+
+def _is_nested(restricted: History, full: History) -> bool:
+    small, large = restricted.record, full.record
+    small_held, large_held = (
+        dict(zip(record.names, record.outcome.held.T, strict=True)) for record in (small, large)
+    )
+    small_power, large_power = (
+        1.0 if record.procedure.boxcox is None else record.procedure.boxcox
+        for record in (small, large)
+    )
+    return bool(
+        set(small_held) <= set(large_held)
+        and all((np.isnan(v) | (v == small_held.get(k, 0))).all() for k, v in large_held.items())
+        and (small.noise == large.noise or (small.noise, large.noise) == ("normal", "t"))
+        and (small.model.period == large.model.period or not (small.model.P or small.model.Q))
+        and large_power in (small_power, "estimate")
+        and (large.outcome.n_estimated > small.outcome.n_estimated).any()
+    )
+
+
+def _unmet_condition(restricted: History, full: History) -> str | None:
+    a, b = restricted.record.procedure.objective, full.record.procedure.objective
+    if not (_is_plain_likelihood(restricted) and _is_plain_likelihood(full)):
+        return "be unpenalised likelihood fits of given orders, with no updates"
+    if not (
+        np.array_equal(restricted.lengths, full.lengths)
+        and np.array_equal(restricted.panel.values, full.panel.values, equal_nan=True)
+    ):
+        return "be of the same data"
+    if (a.model.d, a.model.D, a.model.lost) != (b.model.d, b.model.D, b.model.lost):
+        return "have the same differencing"
+    if (a.method, a.skipped) != (b.method, b.skipped):
+        return "condition on the same values"
+    return None if _is_nested(restricted, full) else "be nested, with the restricted one first"
+
+
+def likelihood_ratio(restricted: History, full: History) -> TestResult:
+    if condition := _unmet_condition(restricted, full):
+        raise ValueError(f"For a likelihood-ratio test the two fits must {condition}.")
+    small, large = restricted.outcome, full.outcome
+    statistic, df = 2 * (large.loglik - small.loglik), large.n_estimated - small.n_estimated
+    if (behind := statistic < -1e-4).any():
+        warn(
+            f"For {behind.sum()} series the full model fits worse, so it missed its maximum. "
+            "Refit it with more starts."
+        )
+    statistic = np.where(behind, np.nan, np.maximum(statistic, 0))
+    return TestResult(*full.record.labels.unbatch(chi_squared(statistic, df)).T)
