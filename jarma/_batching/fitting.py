@@ -10,7 +10,7 @@ import numpy as np
 
 from jarma._backend.arrays import host
 from jarma._backend.kernels import Kernel
-from jarma._batching.routes import route
+from jarma._batching.routes import route, with_stragglers
 from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, plan, run
 from jarma._batching.tiling import tiling
 from jarma._core.panel import Panel
@@ -95,7 +95,8 @@ class Task(NamedTuple):
         lags = min((self.kernels and self.kernels.lags) or model.state_size, model.state_size)
         # Where gaps cannot be served, the gap-free kernel reports them in the status.
         gaps = gaps & (objective.method in ("ml", "uls"))
-        for members, time, gapped in buckets(rows, spans[rows], gaps[rows]):
+        gaps = gaps[rows] if self.kernels else with_stragglers(gaps[rows], spans[rows])
+        for members, time, gapped in buckets(rows, spans[rows], gaps):
             if not gapped:
                 yield members, time, objective, offsets
                 continue

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jarma._batching.schedule import capacity
 from jarma._estimation.solve import Recipe
 from jarma._objectives.general import General, class_of, serves
 
@@ -34,6 +35,16 @@ def repays_wide(recipe: Recipe, searches: int, spans: np.ndarray) -> bool:
         return False
     narrow, wide = (_seconds(recipe, searches, spans, wide) for wide in (False, True))
     return narrow - wide > _WIDE_SECONDS
+
+
+def with_stragglers(gaps: np.ndarray, spans: np.ndarray) -> np.ndarray:
+    """Which series to treat as having gaps: also a few whole ones among many that have.
+
+    On the others' tuned kernels they are many times faster than on general ones.
+    """
+    _, bucket = np.unique(capacity(spans), return_inverse=True)
+    gapped, whole = (np.bincount(bucket, flags) for flags in (gaps, ~gaps))
+    return gaps | ((gapped >= MANY_SERIES) & (whole < MANY_SERIES))[bucket]
 
 
 def route(recipe: Recipe, searches: int, spans: np.ndarray) -> General | None:

@@ -35,7 +35,9 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     exact = hessian_lanes(state * directions)
     if series <= 4:
         return Tiling(series, 1, 1)
-    if 300 < state <= 2000 and not objective.gaps:
+    if objective.gaps and state <= 8000:  # Fewer lanes than 16 are no faster than one.
+        return Tiling(series, 32 if state <= 2000 else 16, min(16, series))
+    if 300 < state <= 2000:
         return Tiling(min(series, 128), 8, min(exact, 4))  # Faster in a small batch, and no slower.
     return Tiling(series, 32 if state <= 500 else 16 if state <= 2000 else 1, min(exact, series))
 

@@ -17,7 +17,7 @@ from jarma._objectives.problem import Problem
 
 _COUNTS = np.array([3, 7, 11, 15, 23, 31, 47, 63, 95, 127])
 """Impulses are padded to one of these numbers, so that few kernels serve all series."""
-_ADVANTAGE = 5
+_ADVANTAGE = 25
 """Over the Kalman filter, whose one kernel serves any number of gaps."""
 _INDEPENDENT = 1e-8
 

@@ -44,6 +44,13 @@ def times_ar(poly: Poly, params: Params, model: AnyModel) -> Poly:
     return poly
 
 
+def integrated_ar(params: Params, model: AnyModel, series: Series) -> Poly:
+    """The AR coefficients of the undifferenced series, in each of its lanes."""
+    lanes = series.counted.shape[1:]
+    differencing = model.differencing.reshape(-1, *[1] * len(lanes)) * xp.ones(lanes)
+    return -resize(times_ar(differencing, params, model)[1:], model.integrated_size)
+
+
 def kalman_filter(
     params: Params, model: AnyModel, series: Series, start: KalmanState | None = None
 ) -> Filter[KalmanState]:
@@ -51,8 +58,7 @@ def kalman_filter(
     forced_gain, size = series.forced_gain, model.integrated_size
     assert forced_gain is not None
     lanes = series.counted.shape[1:]
-    differencing = model.differencing.reshape(-1, *[1] * len(lanes)) * xp.ones(lanes)
-    ar = -resize(times_ar(differencing, params, model)[1:], size)
+    ar = integrated_ar(params, model, series)
     ma = resize(ma_polynomial(params, model.period)[1:], size)
     accurate = xp.ones(lanes, bool)
     if start is None:

@@ -13,6 +13,7 @@ from jarma._likelihood.diffuse import Diffuse, diffuse_start
 from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step
 from jarma._likelihood.kalman import KalmanState, grow, kalman_filter, times_ar
+from jarma._likelihood.ring import ring_filter
 from jarma._likelihood.schur import schur_filter, state_covariance
 from jarma._likelihood.series import Series
 from jarma._likelihood.stepping import run_filter
@@ -46,7 +47,7 @@ class Innovations(NamedTuple):
 
 def exact_filter(params: Params, model: AnyModel, series: Series) -> Filter:
     """The fastest filter that is exact for this series."""
-    choice = schur_filter if series.forced_gain is None else kalman_filter
+    choice = schur_filter if series.forced_gain is None else ring_filter
     return choice(params, model, series)
 
 

@@ -136,11 +136,13 @@ def to_device(objective: Objective, kernels: General, checked: CheckedData) -> C
     stored[COUNTS : COUNTS + len(differencing)] = differencing
     rows = stored[lead : lead + count * each].reshape(count, each)
     rows[:, : header.shape[1]], rows[:, header.shape[1] :] = header, 0
-    body = rows[:, header.shape[1] :].reshape(count, time + 1, kind.width)[:, :time]
+    padded = rows[:, header.shape[1] :].reshape(count, time + 1, kind.width)
+    body = padded[:, :time]
     columns = np.append(linear, largest.n_linear)[objective.has_level :] - kind.objective.has_level
     body[..., 0], body[..., 1 + columns] = series.counted[:, :time], series.columns[:, :time]
     if series.forced_gain is not None:
-        body[..., kind.width - lost :][..., : model.lost] = series.forced_gain[:, :time]
+        gains = padded[..., kind.width - lost :][..., : model.lost]
+        gains[:, :time], gains[:, time] = series.forced_gain[:, :time], differencing[1:]
 
     kernel = general.request(kind, len(stored))
     block = DeviceBlock(kind, jax.device_put(stored, host_device()), places, kernel)

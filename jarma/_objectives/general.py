@@ -129,7 +129,7 @@ def class_of(objective: Objective, general: General) -> SizeClass:
     )
     lost = lost_class(model, lags)
     padded = replace(objective, model=largest).recast(PaddedObjective, lags=lags, lost=lost * gaps)
-    lanes = 16 if wide and lags <= (8 if gaps else USUAL_LAGS) else 1
+    lanes = 16 if wide and lags <= USUAL_LAGS else 1
     return SizeClass(padded, lanes=lanes, order=1 if wide else 2)
 
 
@@ -151,7 +151,7 @@ def _read(kind: SizeClass, stored: Array, first: Array) -> tuple[Data, Array]:
     steps = steps.astype(np.int32)
 
     def field_(place: int, *shape: int) -> Lookup:
-        def read(t: Array) -> Array:  # After its last step a series has one of zeros.
+        def read(t: Array) -> Array:  # After its last step a series has a missing one.
             value = numbers(first + jnp.minimum(t, steps) * kind.width + place, *shape)
             return value if shape else value > 0
 

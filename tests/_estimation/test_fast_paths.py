@@ -15,11 +15,14 @@ from jarma._backend.loops import repeat
 from jarma._backend.quotient import quotient
 from jarma._backend.sweep import invert, regress
 from jarma._batching import fitting
+from jarma._batching.routes import with_stragglers
 from jarma._core.model import Model
-from jarma._likelihood.filters import sums
+from jarma._likelihood.filters import sums, trace
+from jarma._likelihood.kalman import kalman_filter
 from jarma._likelihood.lagged import lag_products, lagged_sums
+from jarma._likelihood.ring import ring_filter
 from jarma._likelihood.schur import schur_filter, stationary_gains
-from jarma._likelihood.series import Series
+from jarma._likelihood.series import Series, with_gaps
 from jarma._objectives.objective import Objective
 from jarma._objectives.shortcut import LaggedObjective, shortcut
 from jarma._optimiser import plans
@@ -247,3 +250,25 @@ def test_optimised_kernels_equal_unoptimised_ones(monkeypatch, tuned):
     finally:
         jax.config.update("jax_disable_most_optimizations", True)
     close(flat((optimised.params, optimised.cov)), flat((plain.params, plain.cov)), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [Model(), Model(p=1), Model(p=2, d=1, q=2), Model(d=2, q=1, P=1, D=1, Q=1, period=4)],
+    ids=str,
+)
+def test_the_ring_gives_the_innovations_of_kalmans_filter(model):
+    rng = np.random.default_rng(0)
+    seen = rng.random(60) > 0.25
+    seen[:3] = True, False, True
+    series = with_gaps(jnp.asarray(rng.normal(size=(60, 2))), jnp.asarray(seen), model)[0]
+    params = model.arma(jnp.asarray(rng.uniform(-0.45, 0.45, model.n_arma)))
+    ring, plain = (trace(f(params, model, series), 60)[1] for f in (ring_filter, kalman_filter))
+    close(ring.innovation, plain.innovation, rtol=1e-9, atol=1e-9)
+    close(ring.variance, plain.variance, rtol=1e-9)
+
+
+def test_a_few_whole_series_join_many_with_gaps():
+    gaps, spans = np.arange(700) >= 100, np.r_[[5000] * 10, [100] * 690]
+    assert with_stragglers(gaps, spans).tolist() == [False] * 10 + [True] * 690
+    assert (with_stragglers(~gaps, spans) == ~gaps).all()
