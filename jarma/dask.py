@@ -64,7 +64,7 @@ class _Job:
         _refuse_unknown(options, order)
         _refuse_positions(options)
         options = {"progress": False} | options
-        given = FrameOptions(**{k.name: options.pop(k.name, None) for k in fields(FrameOptions)})
+        given = {k.name: options.pop(k.name) for k in fields(FrameOptions) if k.name in options}
         period, devices = options.get("period"), options.pop("devices", None)
         terms, cycle = _term_options(options), DATES_OR_NONE if period is None else period
         if _function(order) is fit_locally:
@@ -72,7 +72,8 @@ class _Job:
             cycle = terms.cycle(model.period)
         elif not (isinstance(cycle, str) and (period == "infer" or (period is None and order))):
             cycle = terms.cycle(*split_periods(period, terms.fourier))
-        plan = plan_reading(frame, options.pop("exog", None), given, cycle)
+        reading = terms.reading(FrameOptions(**given))
+        plan = plan_reading(frame, options.pop("exog", None), reading, cycle)
         if isinstance(cycle, str):
             options["period"] = terms.left_over(plan.period)
         if devices is not None:
@@ -198,7 +199,7 @@ def _typed(result: Any, meta: Any) -> Any:
         ):
             result[name] = result[name].dt.tz_localize(None)  # Offsets change in other partitions.
     # The categories in `meta` are placeholders when Dask has not read them.
-    return result.astype({k: t for k, t in meta.dtypes.items() if t != "category"})
+    return result.astype({k: t for k, t in meta.dtypes.items() if t != "category"}).copy()
 
 
 def _coefficient_types(job: _Job, frame: Any) -> dict[Any, Any]:
@@ -227,7 +228,7 @@ def _table(rows: Any, job: _Job, empty: Any, what: str) -> Any:
             "not give. Fit series with different calendars apart."
         )
     absent = {k: np.nan if k.endswith("_pvalue") else 0.0 for k in empty if k not in table}
-    return _typed(table.assign(**absent)[list(empty)], empty)
+    return _typed(pd.DataFrame(dict(table.items()) | absent, columns=empty.columns), empty)
 
 
 def _forecasts(

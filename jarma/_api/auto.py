@@ -127,6 +127,7 @@ def choose(
     workers: Workers,
 ) -> History:
     """Read the data, settle the periods, and run the search that the ARIMA period gives."""
+    frame_options = term_options.reading(frame_options)
     if isinstance(period, str) and period in ("infer", DATES_OR_NONE):
         y = read(y, exog, frame_options, term_options.cycle(1))
         period = term_options.left_over(natural_period(y.labels, required=period == "infer"))

@@ -86,7 +86,8 @@ def ensemble(
 def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ensemble:
     """Make an ensemble of your own fits of the same data.
 
-    For a series on which a fit failed, or whose forecasts explode, that fit takes no part.
+    A fit takes no part in a series on which it failed. Unless you give the weights, it takes none
+    either where it did not converge, explodes, or is plainly worse than another.
 
     Args:
         fits: Results of `jarma.fit` or `jarma.auto`: a list, or a dict by name.

@@ -117,6 +117,7 @@ def fit(
         raise TypeError("jarma.fit cannot run under jit, vmap or grad. Use jarma.mle.")
     frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
     term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
+    frame_options = term_options.reading(frame_options)
     panel, labels = data = read_for(term_options.cycle(model.period), y, exog, frame_options)
     terms = term_options.terms(labels.calendar, panel.lengths)
     if regressors := regressor_names(data, terms):

@@ -49,7 +49,9 @@ def read(
 
 
 def _read_arrays(y: Any, exog: Any, options: FrameOptions) -> Dataset:
-    if given := [name for name, value in vars(options).items() if value is not None]:
+    if given := [
+        k for k, value in vars(options).items() if value is not None and k != "counts_days"
+    ]:
         raise TypeError(f"Arguments such as {given[0]} apply to frames only.")
     regressors = read_exog(exog, Reading())
     panel, labels = arrays.read_arrays(y, regressors.values)

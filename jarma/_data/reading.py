@@ -19,6 +19,8 @@ class FrameOptions:
     freq: Any = None
     time_format: str | None = None
     local_clock: bool | None = None
+    counts_days: bool = False
+    """Whether the model asks on which local day each step lies, as holidays do."""
 
     def __post_init__(self) -> None:
         checked_format(self.time_format)

@@ -138,8 +138,14 @@ def new_timeline(
     check_gaps(best.grid.calendar, series[best.order], best.grid.steps, where_row(series, where))
     for doubt in filter(None, (best.times.doubt, *best.grid.doubts)):
         warn(doubt)
-    if options.local_clock is None and _changes_offset(best.times) and period > 1:
-        warn(clock_change("The offset from UTC changes within the data"))
+    if options.local_clock is None and _changes_offset(best.times):
+        if options.counts_days:
+            warn(
+                "The offset from UTC changes within the data, so the times are read in UTC, and "
+                "holidays fall on its days. Fit with local_clock=True to use the times as written."
+            )
+        elif period > 1:
+            warn(clock_change("The offset from UTC changes within the data"))
     spellings = (one.spelling for one in alike if one.spelling and one.clock == best.times.clock)
     return Timeline(calendar=best.grid.calendar, steps=steps, spellings=tuple(spellings))
 

@@ -16,9 +16,6 @@ from jarma._results.estimation import refitted, rewound
 from jarma._results.forecast import Forecast, checked_levels, probabilities_of
 from jarma._results.history import History
 
-_HEADROOM = 3
-"""Above this many times the largest value, a pool's members no longer compound their growth."""
-
 
 @dataclass(frozen=True)
 class Combination:
@@ -72,11 +69,9 @@ class Combination:
         return self._read(lambda member, exog: member.read_future(horizon, exog), exog)
 
     def mixture(self, futures: Sequence[np.ndarray]) -> Mixture:
-        panel = self.members[0].panel
-        ceiling = _HEADROOM * panel.each(np.fmax, panel.values, np.nan)
-        ceiling = np.where(self.pooled & (ceiling > 0), ceiling, np.inf)
-        pairs = zip(self.members, futures, strict=True)
-        return Mixture([Normal.of(*pair, ceiling, self.pooled) for pair in pairs], self.weights)
+        pairs, panel = zip(self.members, futures, strict=True), self.members[0].panel
+        mixture = Mixture([Normal.of(*pair, self.pooled) for pair in pairs], self.weights)
+        return mixture.curbed(panel.each(np.fmax, panel.values, np.nan)) if self.pooled else mixture
 
     def forecast(
         self, futures: Sequence[np.ndarray], level: Any, point: str = "median"

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -149,7 +149,7 @@ class Ensemble(Forecaster):
         """The weights, or the outliers, as a data frame.
 
         Args:
-            what: "weights", or "outliers" for those of the first member.
+            what: "weights", or "outliers" for those of the first member that sought any.
             backend: "pandas" or "polars"; by default the library that the data came in.
 
         Returns:
@@ -162,7 +162,8 @@ class Ensemble(Forecaster):
             ['unique_id', 'member', 'weight']
         """
         if one_of(what, ("weights", "outliers"), "what") == "outliers":
-            return export.outliers(self._history.record, backend)
+            records = [member.record for member in self._combination.members]
+            return export.outliers(max(records, key=lambda r: r.outliers is not None), backend)
         weights, names = self._combination.weights, np.array(self._combination.names, object)
         rows, members = np.nonzero(weights)
         data = {"member": names[members], "weight": weights[rows, members]}
@@ -214,6 +215,11 @@ class Ensemble(Forecaster):
 
     def _take(self, rows: np.ndarray, single: bool) -> "Ensemble":
         return Ensemble(self._combination.take(rows, single))
+
+    def __getattr__(self, name: str) -> NoReturn:
+        of_fits = not name.startswith("_") and hasattr(Fit, name)
+        remedy = f" Each of its members has: use .members[name].{name}." * of_fits
+        raise AttributeError(f"An Ensemble has no {name!r}.{remedy}")
 
     def __repr__(self) -> str:
         subject = "" if self._labels.single else f": {len(self)} series"

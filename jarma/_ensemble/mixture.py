@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +12,24 @@ from jarma._results.forecast import error_paths, small_sample_widening
 from jarma._results.history import History
 
 _NUMBERS_AT_ONCE = 1 << 16
+_CEILINGS = 3, 100
+"""The least and the greatest, as multiples of the largest value."""
+_ABOVE_CONSENSUS = 2
 
 
 class Scale(NamedTuple):
     """A member's Box-Cox transformation, continued above `ceiling` by its tangent."""
 
     boxcox: BoxCox
+    """(series, 1)"""
     ceiling: np.ndarray
+    """(series, horizon)"""
 
-    def take(self, index: Any) -> "Scale":
-        return Scale(self.boxcox.take(index), self.ceiling[index])
+    def of_series(self, row: int) -> "Scale":
+        return Scale(self.boxcox.take(row), self.ceiling[row])
+
+    def at(self, rows: np.ndarray, steps: np.ndarray) -> "Scale":
+        return Scale(self.boxcox.take((rows, 0)), self.ceiling[rows, steps])
 
     @property
     def _tangent(self) -> tuple[np.ndarray, np.ndarray]:
@@ -54,19 +62,19 @@ class Normal(NamedTuple):
     scale: Scale
 
     @classmethod
-    def of(cls, member: History, future: np.ndarray, ceiling: np.ndarray, widen: bool) -> "Normal":
+    def of(cls, member: History, future: np.ndarray, widen: bool) -> "Normal":
         mean, stderr = forecasting.predict(member.fitted, member.origin, future, member.workers)
         widening = np.ones((len(mean), 1))
         if widen or member.record.search is not None:
             widening = small_sample_widening(member.record, np.array([0.975]))
-        return cls(mean, stderr * widening, widening, Scale(member.boxcox, ceiling))
+        scale = Scale(member.boxcox.take((slice(None), None)), np.broadcast_to(np.inf, mean.shape))
+        return cls(mean, stderr * widening, widening, scale)
 
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation in the data's units."""
-        scale = self.scale.take((slice(None), None))
-        if scale.boxcox.is_identity:
+        if self.scale.boxcox.is_identity:
             return self.mean, self.stderr
-        return scale.boxcox.moments(self.mean, self.stderr, scale.invert)
+        return self.scale.boxcox.moments(self.mean, self.stderr, self.scale.invert)
 
 
 @dataclass(frozen=True)
@@ -84,6 +92,19 @@ class Mixture:
         return np.where(self.weights.any(1, keepdims=True), total, np.nan)
 
     @np.errstate(all="ignore")
+    def curbed(self, largest: np.ndarray) -> "Mixture":
+        """Growth stops compounding well above both the data and most members' forecasts."""
+        medians = self._among_members([part.scale.invert(part.mean) for part in self.parts], np.inf)
+        order = medians.argsort(0)
+        below = np.take_along_axis(self.weights.T[..., None], order, 0).cumsum(0)
+        middle = np.take_along_axis(order, (below >= 0.5).argmax(0)[None], 0)
+        consensus = np.take_along_axis(medians, middle, 0)[0]
+        least, most = (np.where(largest > 0, k * largest, np.inf)[:, None] for k in _CEILINGS)
+        ceiling = np.clip(_ABOVE_CONSENSUS * consensus, least, most)
+        parts = [part._replace(scale=part.scale._replace(ceiling=ceiling)) for part in self.parts]
+        return Mixture(parts, self.weights)
+
+    @np.errstate(all="ignore")
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation, to which the members' disagreement adds."""
         means, spreads = zip(*(part.moments() for part in self.parts), strict=True)
@@ -98,7 +119,7 @@ class Mixture:
         for part, weights in zip(self.parts, self.weights.T, strict=True):
             at = np.flatnonzero(weights[rows])
             own = rows[at], steps[at]
-            distance = part.scale.take(own[0]).apply(y[at]) - part.mean[own]
+            distance = part.scale.at(*own).apply(y[at]) - part.mean[own]
             below = np.where(distance == 0, part.stderr[own] == 0, distance / part.stderr[own])
             total[at] += weights[own[0]] * ndtr(below)
         return total
@@ -109,12 +130,8 @@ class Mixture:
         from scipy.optimize.elementwise import find_root
         from scipy.special import ndtri
 
-        own = [
-            part.scale.take((slice(None), None)).invert(
-                part.mean + ndtri(probability) * part.stderr
-            )
-            for part in self.parts
-        ]
+        z = ndtri(probability)
+        own = [part.scale.invert(part.mean + z * part.stderr) for part in self.parts]
         low, high = (
             self._among_members(own, np.inf).min(0),
             self._among_members(own, -np.inf).max(0),
@@ -152,7 +169,7 @@ class Mixture:
         for j, (member, future, part) in enumerate(zip(members, futures, self.parts, strict=True)):
             for row, errors in error_paths(member, future, counts[:, j], noise, rng):
                 with np.errstate(invalid="ignore"):
-                    drawn = part.scale.take(row).invert(
+                    drawn = part.scale.of_series(row).invert(
                         part.mean[row] + part.widening[row] * errors
                     )
                 result[row, places[row, ends[row, j] - len(errors) : ends[row, j]]] = drawn

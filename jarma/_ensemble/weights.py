@@ -12,25 +12,28 @@ from jarma._results.history import History
 _TEMPERATURE = {False: 20, True: 30}
 """By whether there is a season. Akaike's weights have 2, and leave little to any but the best."""
 _LEAST_HORIZON = 6
-_WIDEST_IN_LOGS = 1.0
+_LEAST_STEPS = 10
+_ADDED_VARIANCE_IN_LOGS = 1.0
+_PLAINLY_WORSE = 2 * np.log(3)
+"""In AIC a step: errors three times as large as the best member's."""
 _FARTHEST = 100
 """Times the range of the data."""
 # Log weights that put a member in a class of its own.
 _EXACT, _LAST_RESORT = 1e6, -1e9
 
 
-def _explodes(member: History, horizon: int) -> np.ndarray:
-    """Whether the forecasts this far ahead are unknown, or out of all proportion to the data."""
+def _outlook(member: History, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """Whether the forecasts this far ahead are known, and whether in proportion to the data."""
     panel, boxcox = member.panel, member.boxcox.take((slice(None), None))
     mean, stderr = outlook(member.fitted, panel.transformed(member.boxcox), horizon, member.workers)
     low, high = (panel.each(end, panel.values, np.nan)[:, None] for end in (np.fmin, np.fmax))
     with np.errstate(all="ignore"):
         reach = _FARTHEST * (high - low) + 1e-9 * np.abs(high)
         lower, upper = boxcox.invert(mean - 2 * stderr), boxcox.invert(mean + 2 * stderr)
-        vague = (boxcox.power <= 0) & (
-            stderr / boxcox.invert(mean) ** boxcox.power > _WIDEST_IN_LOGS
-        )
-    return ~((lower >= low - reach) & (upper <= high + reach) & ~vague).all(1)
+        in_logs = (stderr / boxcox.invert(mean) ** boxcox.power) ** 2
+        vague = (boxcox.power <= 0) & (in_logs - in_logs[:, :1] > _ADDED_VARIANCE_IN_LOGS)
+    modest = (lower >= low - reach) & (upper <= high + reach) & ~vague
+    return np.isfinite(mean + stderr).all(1), modest.all(1)
 
 
 def _aic(member: History, common: np.ndarray) -> np.ndarray:
@@ -47,26 +50,35 @@ def _aic(member: History, common: np.ndarray) -> np.ndarray:
     return deviance + 2 * member.record.outcome.n_estimated
 
 
+def _tempered(members: Sequence[History], compared: np.ndarray, period: int) -> np.ndarray:
+    """By the AIC, on the steps that all the `compared` members predict."""
+    panel = members[0].panel
+    common = np.ones(len(panel.values), bool)
+    for one, counts in zip(members, compared.T, strict=True):
+        common &= ~(np.isnan(one.innovations.values) & np.repeat(counts, one.lengths))
+    aic = np.stack([_aic(one, common) for one in members], 1)
+    best = np.fmin.reduce(np.where(compared, aic, np.inf), 1, keepdims=True)
+    steps = panel.each(np.add, common * 1, 0)[:, None]
+    hopeless = compared & (aic > best + _PLAINLY_WORSE * np.maximum(steps, _LEAST_STEPS))
+    return np.where(hopeless, np.nan, -aic / _TEMPERATURE[period > 1])
+
+
 def log_weights(members: Sequence[History], given: np.ndarray | None = None) -> np.ndarray:
     """(series, member), up to a constant: by tempered AIC, unless weights are `given`.
 
     A member that did not converge, or explodes, takes part only where every other does too.
+    Weights that are given stand for every member that can forecast.
     """
     period = max((one.record.search or one.record).model.period for one in members)
     status = np.stack([one.record.outcome.status for one in members], 1)
-    exact = status == Status.DEGENERATE
-    sound = is_converged(status) | exact
-    sound &= ~np.stack([_explodes(one, max(2 * period, _LEAST_HORIZON)) for one in members], 1)
+    known, modest = np.stack([_outlook(one, max(2 * period, _LEAST_HORIZON)) for one in members], 2)
     if given is None:
-        common = np.ones(len(members[0].panel.values), bool)
-        for one, counts in zip(members, (sound & ~exact).T, strict=True):
-            common &= ~(np.isnan(one.innovations.values) & np.repeat(counts, one.lengths))
-        scores = -np.stack([_aic(one, common) for one in members], 1) / _TEMPERATURE[period > 1]
-        scores = np.where(exact, _EXACT, scores)
+        exact, compared = status == Status.DEGENERATE, is_converged(status) & modest
+        scores = np.where(compared, _tempered(members, compared & ~exact, period), np.nan)
+        scores = np.where(exact & known, _EXACT, np.where(np.isnan(scores), _LAST_RESORT, scores))
     else:
         with np.errstate(divide="ignore"):
-            scores = np.broadcast_to(np.log(given), status.shape)
-    scores = np.where(np.isneginf(scores) | (sound & np.isfinite(scores)), scores, _LAST_RESORT)
+            scores = np.where(known, np.log(given), -np.inf)
     return np.where(has_estimate(status), scores, -np.inf)
 
 

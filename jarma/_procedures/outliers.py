@@ -50,6 +50,17 @@ def critical_value(lengths: np.ndarray | int, coefficients: np.ndarray | int = 1
     return -stdtrit(df, _FALSE_ALARMS / (2 * len(Kind) * lengths)) * np.sqrt(lengths / df)
 
 
+def _share_that_moves(panel: Panel) -> np.ndarray:
+    """Of each series' values, those that differ from the one before.
+
+    Sparse counts and sticky prices vary at these steps alone, so an outlier must stand out there.
+    """
+    repeats = np.r_[False, panel.values[1:] == panel.values[:-1]]
+    repeats[panel.offsets[panel.lengths > 0]] = False
+    present = panel.each(np.add, ~np.isnan(panel.values) * 1, 0)
+    return 1 - panel.each(np.add, repeats * 1, 0) / np.maximum(present, 1)
+
+
 def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
     """One for every ten values that the model leaves to spare, and none for a failed series."""
     spare = outcome.nobs - outcome.n_estimated
@@ -224,6 +235,7 @@ def search_outliers(
     """
     if critical is None:
         limits = critical_value(outcome.nobs, outcome.n_estimated - 1)
+        limits = limits / np.sqrt(_share_that_moves(panel))
     else:
         limits = np.full(len(panel), float(critical))
     # A few series are many times slower on general kernels than on those of their panel.

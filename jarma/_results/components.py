@@ -19,7 +19,7 @@ def _effects(record: Record, panel: Panel) -> dict[str, np.ndarray]:
     beta, named = record.model.slices()["beta"], record.labels.reading.regressors
     sizes = [(one.name, len(one.terms)) for one in named or ()]
     sizes = sizes or [(name, 1) for name in record.names[beta][: record.own_regressors]]
-    sizes += [(term.name, len(term.columns)) for term in record.terms]
+    sizes += [(term.name, len(term.columns)) for term in record.fitted_terms]
     names = [name for name, _ in sizes] + [ARIMA, "mean"]
     for name in (name for name in names if names.count(name) > 1):
         raise ValueError(f"Two components would be called {name!r}. Rename the regressor.")

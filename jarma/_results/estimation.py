@@ -17,6 +17,7 @@ from jarma._results.history import History
 from jarma._results.record import Record
 from jarma._terms.columns import attach, detach, width
 from jarma._terms.fourier import Fourier
+from jarma._terms.holidays import newly_seen
 from jarma._terms.outliers import UNUSED, Outliers
 from jarma._terms.term import Term
 
@@ -107,10 +108,26 @@ def _without_outliers(record: Record) -> Record:
     )
 
 
+def _with_new_holidays(record: Record, panel: Panel) -> tuple[Record, Panel]:
+    """Those that only the later data hold become the last terms."""
+    if not (new := newly_seen(record.terms, record.labels.calendar, panel.lengths)):
+        return record, panel
+    end, names = record.model.slices()["beta"].stop, [term.name for term in new]
+    outcome = record.outcome.with_regressors(record.model, width(new))
+    outcome.held[:, end : end + width(new)] = np.nan
+    record = record._replace(
+        procedure=record.procedure.with_regressors(width(new)),
+        outcome=outcome,
+        terms=(*(term for term in record.terms if term.name not in names), *new),
+    )
+    return record, attach(panel, new, record.labels.calendar)
+
+
 def refitted(history: History, panel: Panel) -> History:
     """Estimate again on `panel`, which continues the data. A series with no order gets a search."""
     record, workers = _without_outliers(history.record), history.workers
     panel = detach(panel, history.record.terms[len(record.terms) :])
+    record, panel = _with_new_holidays(record, panel)
     status = record.outcome.status
     again = np.flatnonzero((status == Status.FALLBACK) | (status >= Status.DEGENERATE))
     search = record.search and record.search.with_regressors(width(record.terms))

@@ -21,6 +21,7 @@ from jarma._procedures.outcome import Outcome
 from jarma._results import limits
 from jarma._results.record import Record
 from jarma._terms.columns import attach, continued, detach
+from jarma._terms.holidays import warn_of_unseen
 
 
 class Update(NamedTuple):
@@ -166,6 +167,7 @@ class History:
         steps, what = self.lengths + horizon - last, "the steps after the fitted data"
         warn_of_clock_change(record.labels, record.model.period, last, steps, what)
         own = read_future(exog, record.labels, record.own_regressors, self.lengths, horizon)
+        warn_of_unseen(record.terms, record.labels.calendar, self.lengths, horizon)
         return continued(own, record.terms, record.labels.calendar, self.lengths)
 
     def known_future(self, whole: "History", rows: np.ndarray, horizon: int) -> np.ndarray:

@@ -17,6 +17,7 @@ from jarma._procedures.outcome import Outcome
 from jarma._procedures.stepwise import Candidates
 from jarma._terms.columns import column_names, places, width
 from jarma._terms.fourier import Fourier
+from jarma._terms.holidays import is_unseen
 from jarma._terms.outliers import Outliers
 from jarma._terms.term import Term
 
@@ -46,6 +47,11 @@ class Record(NamedTuple):
     def own_regressors(self) -> int:
         """How many are the caller's."""
         return self.model.regressors - width(self.terms)
+
+    @property
+    def fitted_terms(self) -> list[Term]:
+        """All but the holidays that the data lack."""
+        return [term for term in self.terms if not is_unseen(term)]
 
     @property
     def outliers(self) -> Outliers | None:

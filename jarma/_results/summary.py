@@ -94,7 +94,8 @@ def data_line(record: Record, panel: Panel) -> str:
     line = f"Data: {', '.join(parts)}; regressors: {_listed(names) or 'none'}"
     if panel.exog.size and (blank := int(np.isnan(panel.exog).any(1).sum())) > missing:
         line += f" (blank at {_counted(blank, 'step')})"
-    line += f"; terms: {_listed([term.name for term in record.terms])}" * bool(record.terms)
+    if terms := [term.name for term in record.fitted_terms]:
+        line += f"; terms: {_listed(terms)}"
     return line + f"; left out: {_listed(list(map(repr, reading.left_out)))}" * bool(
         reading.left_out
     )

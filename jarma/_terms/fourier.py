@@ -98,7 +98,7 @@ def split_periods(period: Any, given: Sequence[Fourier]) -> tuple[int, list[Four
         raise ValueError(f"period must be a number, several, or 'infer', not {period!r}.")
     period = 1 if period is None else period
     several = isinstance(period, tuple | list | np.ndarray) and np.ndim(period) > 0
-    if not several and not (isinstance(period, float | np.floating) and period > 2):
+    if not several and not (isinstance(period, float | np.floating) and period != 1):
         return whole_number(period, "period", 1), []
     listed = [k for k in (period if several else [period]) if isinstance(k, bool) or k != 1]
     periods = sorted({checked_period(k, "period") for k in listed})

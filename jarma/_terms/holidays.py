@@ -1,8 +1,8 @@
 """Regressors for named holidays and the days around them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -34,6 +34,8 @@ class Holiday(Term):
     """The first and last day for which a calendar was written out, if one was."""
     due: tuple[int, ...] = ()
     """If it comes every year, the day from which its first unlisted date is to be expected."""
+    unseen: bool = False
+    """It never fell in the fitted data, and so has no column until a refit finds that it has."""
 
     @property
     def name(self) -> str:
@@ -41,9 +43,15 @@ class Holiday(Term):
 
     @property
     def columns(self) -> list[str]:
-        return [f"{self.label}[{offset:+d}]" if offset else self.label for offset in self.offsets]
+        offsets = () if self.unseen else self.offsets
+        return [f"{self.label}[{offset:+d}]" if offset else self.label for offset in offsets]
+
+    def falls_in(self, first: int, last: int) -> bool:
+        return any(first <= day <= last for column in self.days for day in column)
 
     def at(self, calendar: Calendar, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        if self.unseen:
+            return np.zeros((len(steps), 0))
         held = spans(calendar, rows, steps)
         if len(steps):
             self._check_reach(held.first.min(), held.stop.max() - 1)
@@ -76,6 +84,34 @@ def days_spanned(calendar: Calendar, lengths: np.ndarray) -> tuple[int, int]:
     first = spans(calendar, rows, np.zeros_like(rows)).first
     stop = spans(calendar, rows, np.asarray(lengths, np.int64)[rows] - 1).stop
     return int(first.min()), int(stop.max()) - 1
+
+
+def is_unseen(term: Term) -> TypeGuard[Holiday]:
+    return isinstance(term, Holiday) and term.unseen
+
+
+def newly_seen(terms: Sequence[Term], calendar: Calendar, lengths: np.ndarray) -> list[Holiday]:
+    """The unseen holidays that fall in series of these lengths, now with their columns."""
+    if not (unseen := list(filter(is_unseen, terms))):
+        return []
+    days = days_spanned(calendar, lengths)
+    return [replace(term, unseen=False) for term in unseen if term.falls_in(*days)]
+
+
+def warn_of_unseen(
+    terms: Sequence[Term], calendar: Calendar, first: np.ndarray, horizon: int
+) -> None:
+    """For a forecast from the steps `first`. Whoever listed a holiday was told at the fit."""
+    if not (unseen := [term for term in filter(is_unseen, terms) if term.covered]):
+        return
+    rows = np.arange(len(first))
+    since, until = (spans(calendar, rows, steps) for steps in (first, first + horizon - 1))
+    days = since.first.min(), until.stop.max() - 1
+    if met := [term.label for term in unseen if term.falls_in(*days)]:
+        warn(
+            f"The holidays {met} fall in this forecast but never in the fitted data, so they "
+            "count as ordinary days. To estimate them, fit or refit on data that hold them."
+        )
 
 
 def read_holidays(
@@ -162,12 +198,13 @@ def _next_due(dates: np.ndarray) -> int | None:
 
 
 def _within(terms: list[Holiday], days: tuple[int, int], listed: bool) -> tuple[Holiday, ...]:
-    """The holidays that the data can tell of. Whoever `listed` them hears what is amiss, once."""
+    """Mark the holidays that the data lack. Whoever `listed` them hears what is amiss, once."""
     first, last = days
     kept, absent, ended = [], [], []
     for term in terms:
-        if not any(first <= day <= last for column in term.days for day in column):
+        if not term.falls_in(first, last):
             absent.append(term.label)
+            kept.append(replace(term, unseen=True))
         elif term.due and term.due[0] + 2 * _DRIFT <= last:
             ended.append(term.label)
             kept.append(replace(term, due=()))
@@ -179,7 +216,7 @@ def _within(terms: list[Holiday], days: tuple[int, int], listed: bool) -> tuple[
             f"The holidays {absent} never fall in {span}, so they have no estimate and are left "
             "out. Add their past dates, or give them the name of a like event in the data."
         )
-    elif not kept:
+    elif len(absent) == len(terms):
         warn(f"No holiday falls in {span}, so the model has none. Check holidays=.")
     if listed and ended:
         warn(

@@ -1,7 +1,7 @@
 """The arguments of `fit`, `auto` and `ensemble` that ask for terms."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jarma._data.calendar import Calendar
+from jarma._data.reading import FrameOptions
 from jarma._terms.fourier import Fourier, read_seasons
 from jarma._terms.holidays import days_spanned, read_holidays
 from jarma._terms.term import Term
@@ -50,6 +51,10 @@ class TermOptions:
         """The season that decides whether closed days and hours count as steps."""
         lengths = [round(term.period) for term in (*self.fourier, *chosen)]
         return period if period > 1 else min(lengths, default=1)
+
+    def reading(self, options: FrameOptions) -> FrameOptions:
+        """How to read a frame for these terms."""
+        return replace(options, counts_days=self.holidays is not None)
 
     @property
     def need_dates(self) -> bool:

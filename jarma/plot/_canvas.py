@@ -31,6 +31,15 @@ def four_axes(axes: Any) -> Any:
     return axes
 
 
+def one_model(fit: Fit) -> Fit:
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"This plot is of a fit, not of {type(fit).__name__}. Of an ensemble, take one of its "
+            ".members."
+        )
+    return fit
+
+
 def only(fit: Subject) -> Subject:
     if len(fit) > 1:
         raise ValueError(

@@ -24,6 +24,7 @@ from jarma.plot._canvas import (
     literal,
     mark_outliers,
     one_axes,
+    one_model,
     only,
     times,
 )
@@ -95,7 +96,7 @@ def residuals(fit: Fit, *, axes: Any = None) -> Any:
         >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
         >>> axes = jarma.plot.residuals(fit)
     """
-    fit, axes = only(fit), four_axes(axes)
+    fit, axes = only(one_model(fit)), four_axes(axes)
     if not fit.params.sigma2 > 0:
         raise ValueError(f"There are no residuals to plot: {fit.status.message}.")
     over_time, correlations, histogram, quantiles = np.ravel(axes)
@@ -132,7 +133,7 @@ def roots(fit: Fit, *, ax: Any = None) -> Any:
         >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
         >>> ax = jarma.plot.roots(fit)
     """
-    ax, model = one_axes(ax, (4.6, 4)), fit._history.record.model
+    model, ax = one_model(fit)._history.record.model, one_axes(ax, (4.6, 4))
     found = factor_roots(model.unpack(fit._history.outcome.parameters))
     turn = np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(turn), np.sin(turn), **GUIDE)
@@ -171,7 +172,7 @@ def profile(
         >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
         >>> ax = jarma.plot.profile(fit, "ma1")
     """
-    fit, ax = only(fit), one_axes(ax, (6, 3.5))
+    fit, ax = only(one_model(fit)), one_axes(ax, (6, 3.5))
     grid, loglik = fit.profile(name, values)
     at = position(name, fit.names)
     drop = special.ndtri(0.5 + checked_levels(level)[0] / 200) ** 2 / 2
@@ -208,7 +209,7 @@ def overview(fit: Fit, *, axes: Any = None) -> Any:
         >>> y = jarma.datasets.lake_huron()
         >>> axes = jarma.plot.overview(jarma.fit([y, y[:60], y[30:]], (1, 0, 1)))
     """
-    axes, outcome = four_axes(axes), fit._history.outcome
+    outcome, axes = one_model(fit)._history.outcome, four_axes(axes)
     coefficients, statuses, pvalues, circle = np.ravel(axes)
     usable = outcome.estimated & np.isfinite(outcome.parameters)
     shown = [j for j in range(fit._history.record.model.n_arma) if usable[:, j].any()]

@@ -12,7 +12,17 @@ from jarma._results.fit import Fit
 from jarma._results.forecast import Forecast
 from jarma._results.forecaster import Forecaster
 from jarma._terms.holidays import Holiday
-from jarma.plot._canvas import GUIDE, heading, line, literal, mark_outliers, one_axes, only, times
+from jarma.plot._canvas import (
+    GUIDE,
+    heading,
+    line,
+    literal,
+    mark_outliers,
+    one_axes,
+    one_model,
+    only,
+    times,
+)
 from jarma.process.params import whole_number
 
 _MOST_PANELS = 36
@@ -212,12 +222,10 @@ def components(
         >>> y = jarma.datasets.airline_passengers()
         >>> axes = jarma.plot.components(jarma.fit(y, (0, 1, 1), seasons={12: 3}), 24)
     """
-    if not isinstance(fit, Fit):
-        raise TypeError("Only a fit has components. Of an ensemble, take one of its .members.")
-    fit = only(fit)
+    fit = only(one_model(fit))
     record, end = fit._history.record, fit._history.lengths[0]
     panel, predicted, parts = split(fit._history, whole_number(horizon, "horizon"), exog)
-    if len(days := [term.name for term in record.terms if isinstance(term, Holiday)]) > 1:
+    if len(days := [term.name for term in record.fitted_terms if isinstance(term, Holiday)]) > 1:
         parts["all holidays"] = np.sum([parts.pop(name) for name in days], 0)
     axes, first = (
         _panels(axes, len(parts) + 1, 1, (9, 1.6), sharex=True),

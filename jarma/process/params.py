@@ -117,9 +117,9 @@ def whole_number(value: Any, name: str, least: int = 0) -> int:
         if isinstance(value, bool) or operator.index(value) < least:
             raise TypeError
     except TypeError:
+        hint = " Under jax.jit it must be static." * is_traced(value)
         raise ValueError(
-            f"{name} must be a whole number, {least} or more, not {value!r}. "
-            "(Under jax.jit it must be static.)"
+            f"{name} must be a whole number, {least} or more, not {value!r}.{hint}"
         ) from None
     return operator.index(value)
 

@@ -117,7 +117,7 @@ def test_nothing_explodes():
     )
     assert weights_of(pool).filter(like="log").sum(axis=1).gt(0).tolist() == [False, True]
     upper = pool.forecast(200, level=99).upper
-    assert (upper[:, -1] < 1e4 * np.array([wild.max(), 1.3**19])).all()
+    assert (upper[:, -1] < [1e3 * wild.max(), 1e5 * 1.3**19]).all()
 
 
 def test_hard_series_do_not_harm_their_batch():
@@ -232,3 +232,41 @@ def test_what_cannot_be_combined(pair):
     ]:
         with pytest.raises(error, match=message):
             jarma.combine(fits, weights)
+
+
+def test_weights_that_are_given_stand():
+    fits = jarma.fit(PASSENGERS, (0, 2, 0), boxcox=0), jarma.fit(PASSENGERS, (0, 1, 1))
+    close(jarma.combine(fits).weights, [0, 1])
+    close(jarma.combine(fits, [3, 1]).weights, [0.75, 0.25])
+
+
+def test_skewed_noise_is_no_explosion():
+    y = np.exp(1.5 * np.random.default_rng(1).normal(size=100))
+    assert jarma.combine([jarma.fit(y, (0, 0, 0), boxcox=k) for k in (0, None)]).weights[0] > 0.99
+    close(np.log(jarma.ensemble(y).forecast(14, level=95).upper), 1.5 * 1.96, atol=0.8)
+
+
+def test_growth_that_the_members_agree_on_is_not_curbed():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(1, 2, 80)
+    pool = jarma.ensemble(np.exp(1 + 1.5 * x + 0.01 * rng.normal(size=80)), exog=x)
+    ahead = pool.forecast(1, [4.0], level=99)
+    assert ahead.lower < np.exp(7) < ahead.upper < 1.2 * np.exp(7)
+    exact = 100 * 1.15 ** np.arange(45)
+    close(jarma.ensemble(exact[:30]).forecast(15).mean, exact[30:], rtol=1e-6)
+
+
+def test_a_plainly_worse_member_takes_no_part():
+    y = 100 + 20 * np.sin(2 * np.pi * np.arange(30) / 12) + arma(0, 30, (), ())
+    weights = weights_of(jarma.ensemble([y], 12))
+    assert weights["ARIMA(0,1,1)"][0] == 0 < weights["ARIMA(0,1,1)(0,1,1)[12]"][0]
+
+
+def test_what_only_a_fit_has_points_to_the_members(pool):
+    with pytest.raises(AttributeError, match=r"members\[name\].interpolate"):
+        pool.interpolate()
+    with pytest.raises(TypeError, match="Of an ensemble, take one"):
+        jarma.plot.overview(pool)
+    spiked = HURON + 8 * (np.arange(98) == 40)
+    fits = [jarma.fit(spiked, (2, 0, 0), outliers=wanted) for wanted in (False, True)]
+    assert jarma.combine(fits).to_frame("outliers").ds.tolist() == [40]

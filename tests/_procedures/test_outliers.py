@@ -237,6 +237,12 @@ def test_intermittent_demand_is_not_all_outliers():
     assert search([y], NOISE)[0].outliers == [(100, SPIKE)]
 
 
+@pytest.mark.parametrize("rate", [0.1, 0.3, 5])
+def test_few_clean_counts_get_an_outlier(rate):
+    counts = np.random.default_rng(0).poisson(rate, (200, 100)) * 1.0
+    assert np.mean([bool(found.outliers) for found in search(counts, NOISE)]) < 0.1
+
+
 def test_outliers_do_not_mask_each_other():
     y, many = arma(2, 100, (), ()), [(step, SPIKE) for step in range(5, 100, 12)]
     equal, sentinel = planted(y, many, 30), planted(y, many[:2], [999_999_999, 7])

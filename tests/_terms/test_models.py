@@ -215,3 +215,31 @@ def test_clashes_and_absences_are_named():
         jarma.fit(HURON, (1, 0, 0)).to_frame("outliers")
     with pytest.warns(FitWarning, match=r"season_12\[sin1\].*removed by differencing"):
         jarma.fit(AIR, *AIRLINE, seasons={12: 1})
+
+
+@pytest.mark.parametrize("function", ["fit", "auto", "ensemble"])
+def test_a_refit_takes_up_a_holiday_that_was_still_to_come(function, tmp_path):
+    from holidays import US
+
+    christmas = (DAYS.month == 12) & (DAYS.day == 25)
+    frame = pd.DataFrame({"ds": DAYS, "y": 100 + 30 * christmas + arma(0, 800, (), ())})[380:]
+    options = {"fit": {"order": (1, 0, 0), "fixed": {"sigma2": 1}}}.get(function, {"period": 1})
+    early = getattr(jarma, function)(
+        frame[:200], holidays=US(observed=False), outliers=True, **options
+    )
+    with pytest.warns(FitWarning, match="'Christmas Day'.* never in the fitted data"):
+        early.forecast(160)
+    early.save(tmp_path / "early.jarma")
+    later = jarma.load(tmp_path / "early.jarma").update(frame[200:], refit=True)
+    ahead = later.forecast(300).to_frame().set_index("ds")["mean"]
+    close(ahead["2023-12-25"] - ahead["2023-12-20"], frame.y.max() - 100, atol=1)
+
+
+def test_holidays_in_text_whose_offset_changes():
+    hours = pd.date_range("2021-03-05", periods=24 * 20, freq="h", tz="America/Los_Angeles")
+    y = 10 * (hours.day == 20) + arma(0, len(hours), (), ())
+    frame = pd.DataFrame({"ds": hours.astype(str), "y": y})
+    with pytest.warns(FitWarning, match="holidays fall on its days"):
+        jarma.fit(frame, (0, 0, 0), holidays=["2021-03-20"])
+    local = jarma.fit(frame, (0, 0, 0), holidays=["2021-03-20"], local_clock=True)
+    close(local.params.beta, y[hours.day == 20].mean() - y[hours.day != 20].mean())
