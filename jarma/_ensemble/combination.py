@@ -80,11 +80,9 @@ class Combination:
         one_of(point, ("median", "mean"), "point")
         mixture = self.mixture(futures)
         mean, stderr = mixture.moments()
-        bounds = np.empty((len(mean), len(probabilities), mean.shape[1]))
-        for j, probability in enumerate(probabilities):
-            bounds[:, j] = mixture.quantile(probability)
-        center = mean if point == "mean" else mixture.quantile(0.5)
-        return Forecast._of(self.members[0], center, stderr, bounds, level)
+        found = mixture.quantiles(np.append(0.5, probabilities))
+        center = mean if point == "mean" else found[:, 0]
+        return Forecast._of(self.members[0], center, stderr, found[:, 1:], level)
 
     def _read_new(self, member: History, new: Any, exog: Any) -> Panel:
         """A value is refused only if no member can transform it."""

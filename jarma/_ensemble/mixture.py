@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jarma._batching import forecasting
 from jarma._boxcox.transform import BoxCox
@@ -12,6 +13,8 @@ from jarma._results.forecast import error_paths, small_sample_widening
 from jarma._results.history import History
 
 _NUMBERS_AT_ONCE = 1 << 16
+_LARGEST = 1e300
+_TOLERANCES = {"fatol": 1e-13, "xatol": 1e-14}
 _CEILINGS = 3, 100
 """The least and the greatest, as multiples of the largest value."""
 _ABOVE_CONSENSUS = 2
@@ -83,8 +86,8 @@ class Mixture:
     weights: np.ndarray
     """(series, member)"""
 
-    def _among_members(self, values: Sequence[np.ndarray], others: float) -> np.ndarray:
-        """(member, series, horizon) values, with `others` where a member takes no part."""
+    def _among_members(self, values: ArrayLike, others: float) -> np.ndarray:
+        """(..., member, series, horizon) values, with `others` where a member takes no part."""
         return np.where(self.weights.T[..., None] > 0, values, others)
 
     def _average(self, values: Sequence[np.ndarray]) -> np.ndarray:
@@ -125,31 +128,34 @@ class Mixture:
         return total
 
     @np.errstate(all="ignore")
-    def quantile(self, probability: float) -> np.ndarray:
-        """(series, horizon). It lies between the least and the greatest of the members' own."""
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """(series, probability, horizon). Each lies between the members' own."""
         from scipy.optimize.elementwise import find_root
         from scipy.special import ndtri
 
-        z = ndtri(probability)
-        own = [part.scale.invert(part.mean + z * part.stderr) for part in self.parts]
+        z = ndtri(probabilities)[:, None, None, None]
+        own = np.concatenate([p.scale.invert(p.mean + z * p.stderr) for p in self.parts], 1)
         low, high = (
-            self._among_members(own, np.inf).min(0),
-            self._among_members(own, -np.inf).max(0),
+            self._among_members(own, np.inf).min(1),
+            self._among_members(own, -np.inf).max(1),
         )
         result = np.where(self.weights.any(1, keepdims=True), low, np.nan)
-        cells = np.nonzero(low < high)
+        # In these units one tolerance serves all, also where a quantile is exactly zero.
+        unit = self._among_members(np.where(own == 0, np.inf, np.abs(own)), np.inf).min(1)
+
+        def excess(x: np.ndarray, *cell: np.ndarray) -> np.ndarray:
+            level, rows, steps = (index.astype(int) for index in cell)
+            return self._cdf(x * unit[level, rows, steps], rows, steps) - probabilities[level]
+
+        cells, unit = np.nonzero(low < high), np.minimum(unit, _LARGEST)
         for begin in range(0, len(cells[0]), _NUMBERS_AT_ONCE):
             at = tuple(index[begin : begin + _NUMBERS_AT_ONCE] for index in cells)
-            found = find_root(
-                lambda y, *cell: self._cdf(y, *(x.astype(int) for x in cell)) - probability,
-                (low[at], np.minimum(high[at], 1e300)),
-                args=at,
-                tolerances={"fatol": 1e-13},
-            )
+            bracket = low[at] / unit[at], np.minimum(high[at] / unit[at], _LARGEST)
+            found = find_root(excess, bracket, args=at, tolerances=_TOLERANCES)
             # Rounding, or a member that is certain of its value, may put the answer at an end.
             end = np.where(found.f_bracket[0] > 0, low[at], high[at])
-            result[at] = np.where(found.success, found.x, end)
-        return result
+            result[at] = np.where(found.success, found.x * unit[at], end)
+        return result.swapaxes(0, 1)
 
     def paths(
         self,

@@ -55,7 +55,7 @@ def _legend(ax: Any) -> None:
     """With each label once."""
     handles, labels = ax.get_legend_handles_labels()
     distinct = dict(zip(labels, handles, strict=True))
-    ax.legend(distinct.values(), distinct, frameon=False, ncols=2)
+    ax.legend(distinct.values(), distinct, edgecolor="none", ncols=2)
 
 
 def _forecast(ax: Any, fit: Forecaster, ahead: Forecast, row: int, history: int | None) -> None:

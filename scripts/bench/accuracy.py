@@ -66,29 +66,32 @@ def run(arguments: Namespace) -> None:
         for kind, period in PERIODS.items():
             if not (series := competition(collection, kind)):
                 continue
+            latest = {}
             for name in OURS:
                 for state in ("first", "warm"):
                     began = time.perf_counter()
                     found = _ours(name, series, period)
-                    seconds[name, f"{collection} {state}"] += time.perf_counter() - began
+                    latest[name] = time.perf_counter() - began
+                    seconds[name, f"{collection} {state}"] += latest[name]
                 whole[name].append(_scores(series, period, found))
                 part[name].append(whole[name][-1][::stride])
             for name in peers:
                 some = series[::stride]
                 part[name].append(_scores(some, period, _theirs(name, some, period)))
-            rows.append(
-                [f"{collection} {kind}", len(series), *(_cells(whole[k][-1]) for k in OURS)]
-            )
+            cells = [_cells(whole[name][-1]) for name in OURS]
+            ratio = f"{latest['ensemble'] / latest['auto']:.1f}"
+            rows.append([f"{collection} {kind}", len(series), *cells, ratio])
         for scores, into, label in (
             (whole, rows, f"**{collection}**"),
             (part, sampled, collection),
         ):
             joined = [np.concatenate(parts) for parts in scores.values()]
             into.append([label, len(joined[0]), *map(_cells, joined)])
-    table(["MASE / MSIS / coverage", "Series", *OURS], rows)
+        alone, together = (seconds[name, f"{collection} warm"] for name in OURS)
+        rows[-1].append(f"{together / alone:.2f}")
+    table(["MASE / MSIS / coverage", "Series", *OURS, "Warm time, as a ratio"], rows)
     table(["On a sample", "Series", *OURS, *peers], sampled)
-    times = {job: [seconds[name, job] for name in OURS] for _, job in list(seconds)}
-    table(
-        ["Seconds to fit and forecast", *OURS, "Ratio"],
-        [[job, f"{a:.1f}", f"{b:.1f}", f"{b / a:.2f}"] for job, (a, b) in times.items()],
-    )
+    times = [
+        [f"`{name}`", *(f"{x:.0f}" for (k, _), x in seconds.items() if k == name)] for name in OURS
+    ]
+    table(["Seconds to fit and forecast", *dict.fromkeys(job for _, job in seconds)], times)

@@ -74,13 +74,13 @@ def _cost() -> None:
     for name, orders in {"Airline": AIRLINE, "ARIMA(1,1,1)": [(1, 1, 1)]}.items():
         seconds = np.empty((_REPEATS, 2))
         for repeat, searched in np.ndindex(seconds.shape):
-            began = time.process_time()
+            began = time.perf_counter()
             fit = jarma.fit(series, *orders, outliers=bool(searched), progress=False)
-            seconds[repeat, searched] = time.process_time() - began
+            seconds[repeat, searched] = time.perf_counter() - began
         (plain, whole), frame = seconds.min(0), fit.to_frame("outliers", "pandas")
         counts = frame.unique_id.nunique(), len(frame)
         rows.append([name, f"{plain:.2f}", f"{whole:.2f}", f"{whole / plain:.1f}x", *counts])
-    header = ["Plain (CPU s)", "With outliers", "Ratio", "Series with any", "Outliers"]
+    header = ["Plain (s)", "With outliers", "Ratio", "Series with any", "Outliers"]
     table([f"{len(series):,} M3 monthly series", *header], rows)
 
 
