@@ -84,7 +84,7 @@ def test_each_series_has_its_own_calendar():
 
 
 def test_a_season_of_seven_keeps_closed_days_as_steps():
-    open_days = FRAME[FRAME.ds.dt.dayofweek < 5]
+    open_days = FRAME[FRAME.ds.dt.day_of_week < 5]
     fit = jarma.fit(open_days, (1, 0, 0), seasons={7: 2})
     close(fit.params.beta[0, 1:], [3, 1, 0, 2], atol=1.5)
     assert len(fit.fitted[0]) > 790
@@ -99,7 +99,7 @@ def test_a_wave_of_two_seasons_is_fitted_once():
 def test_trading_days_and_easter_in_a_monthly_model():
     months = pd.period_range("1990-01", periods=156, freq="M")
     saturdays, sundays = (
-        np.array([(pd.date_range(m.start_time, m.end_time).dayofweek == day).sum() for m in months])
+        np.array([(pd.date_range(m.start_time, m.end_time).day_of_week == day).sum() for m in months])
         for day in (5, 6)
     )
     y = pd.Series(AIR + 0.2 * (saturdays - sundays)[:144], months[:144])

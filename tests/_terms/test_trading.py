@@ -23,7 +23,7 @@ def test_easter_sundays():
 def test_columns_count_days(freq, period):
     days = pd.date_range("2005-01-01", "2024-12-31")
     periods = days.to_period(period)
-    counts = pd.crosstab(periods, days.dayofweek).to_numpy()
+    counts = pd.crosstab(periods, days.day_of_week).to_numpy()
     entries = calendar_of(freq), np.zeros(len(counts), int), np.arange(len(counts))
     np.testing.assert_array_equal(TradingDays().at(*entries), counts[:, :6] - counts[:, 6:])
     ahead = pd.Series([(easter(day.year) - day).days for day in days.date])
