@@ -43,7 +43,7 @@ class _Maximise(Program):
         return mapped_tiling(self.recipe.objective, self.time, platform).series
 
     def __call__(self, block: BlockSpec, inputs: Inputs) -> _Solved:
-        sizes = mapped_tiling(self.recipe.objective, self.time, block.platform)
+        sizes = mapped_tiling(self.recipe.objective, self.time, block.platform, block.size)
         if block == BlockSpec(platform="cpu", size=1):  # One series' starts take turns.
             sizes = Tiling(series=1, secant_lanes=1, exact_lanes=1)
         objective = with_penalty(self.recipe.objective, inputs)

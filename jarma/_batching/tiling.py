@@ -42,14 +42,18 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     return Tiling(series, 32 if state <= 500 else 16 if state <= 2000 else 1, min(exact, series))
 
 
-def mapped_tiling(objective: Objective, time: int, platform: str) -> Tiling:
+def mapped_tiling(objective: Objective, time: int, platform: str, block: int = 0) -> Tiling:
     """The same inside a caller's JAX program.
 
     There the batch is known, so a large block wastes nothing, and idles fewer lanes at its end.
+    Where lanes share the cost of dispatch, a small state gets twice as many if a `block` of that
+    many series can keep them busy.
     """
     series, secant, exact = sizes = tiling(objective, time, platform)
     if platform != "cpu":
         return sizes
+    if GRADIENT_SHARING > 1 and secant >= 32 and not objective.gaps:
+        series, secant = 2 * series, secant * (2 if block >= 64 * secant else 1)
     return Tiling(
         series=8 * series,
         secant_lanes=secant * GRADIENT_SHARING if secant > 1 else 1,
