@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jarma._data import date_text
-from jarma._data.calendar import Calendar
+from jarma._data.calendar import Calendar, day_of_month, months_of
 from jarma._data.clock import Times
 from jarma._data.clues import names_dates
 from jarma._data.columns import Column, Where, blanks, factorise, is_numeric, where_row
@@ -169,12 +169,26 @@ def _check_order(
         )
 
 
+def _has_months_as_days(times: Times) -> bool:
+    """Whether these could be monthly dates, parsed with day and month the wrong way round."""
+    if times.clock.kind != "datetime":
+        return False
+    days = times.clock.to_wall(times.ticks) // times.clock.day
+    return bool(day_of_month(days).max() <= 12 and not np.ptp(months_of(days) % 12))
+
+
 def _check_spelling(best: _Placed, name: Hashable) -> None:
     """Gaps that are more likely made by the way the times are written than by missing data."""
     if best.times.spelling in date_text.ORDERS and best.filled < 0.5:
         warn(
             f"Read as {best.times.spelling}, the dates in {name!r} leave most steps missing. If "
             "some have day and month the other way round, correct them; else pass freq=."
+        )
+    elif best.filled < 0.5 and _has_months_as_days(best.times):
+        warn(
+            f"The dates in {name!r} all lie in the first twelve days of one month of the year, so "
+            "most steps are missing. If day and month were swapped when they were parsed, read "
+            "the column as text; else pass freq=."
         )
     if best.times.spelling != INTEGER or best.grid.calendar.step > 1:
         return

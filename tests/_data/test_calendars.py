@@ -111,6 +111,15 @@ def test_time_format_settles_what_is_unclear(times, message, time_format, follow
     assert Seen(frame, time_format=time_format).ahead(1) == [following]
 
 
+def test_months_that_were_parsed_as_days_are_pointed_out():
+    months = pd.date_range("2015-01-01", periods=60, freq="MS")
+    text = pd.DataFrame({"ds": months.strftime("%m/%d/%Y"), "y": 1.0}).to_csv(index=False).encode()
+    swapped = pl.read_csv(text).with_columns(pl.col("ds").str.to_date("%d/%m/%Y"))
+    with pytest.warns(UserWarning, match="day and month were swapped"):
+        Seen(swapped)
+    assert Seen(pl.read_csv(text)).ahead(1) == [pd.Timestamp("2020-01-01")]
+
+
 def test_a_mistyped_code_is_named():
     numbers = [*MONTHS[:143].strftime("%Y%m%d").astype(int), 20201301]
     with pytest.raises(ValueError, match="20201301"):

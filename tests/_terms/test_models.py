@@ -99,7 +99,9 @@ def test_a_wave_of_two_seasons_is_fitted_once():
 def test_trading_days_and_easter_in_a_monthly_model():
     months = pd.period_range("1990-01", periods=156, freq="M")
     saturdays, sundays = (
-        np.array([(pd.date_range(m.start_time, m.end_time).day_of_week == day).sum() for m in months])
+        np.array(
+            [(pd.date_range(m.start_time, m.end_time).day_of_week == day).sum() for m in months]
+        )
         for day in (5, 6)
     )
     y = pd.Series(AIR + 0.2 * (saturdays - sundays)[:144], months[:144])
