@@ -218,7 +218,7 @@ class Ensemble(Forecaster):
 
     def __getattr__(self, name: str) -> NoReturn:
         of_fits = not name.startswith("_") and hasattr(Fit, name)
-        remedy = f" Each of its members has: use .members[name].{name}." * of_fits
+        remedy = f" It belongs to one model, so use .members[name].{name}." * of_fits
         raise AttributeError(f"An Ensemble has no {name!r}.{remedy}")
 
     def __repr__(self) -> str:

@@ -16,7 +16,9 @@ from jarma._results.record import Record
 AUTO = "auto"
 _SCALES = {None: "", 0.5: "sqrt ", 0.0: "log "}
 _SPARE_VALUES = 3
-"""That a member needs beyond its parameters."""
+"""That a member needs beyond its parameters, besides one more for each regressor."""
+_LEAST_REPEATS = 6
+"""A seasonal member needs over this many values beyond the first season, or else a second."""
 
 
 class Design(NamedTuple):
@@ -64,17 +66,17 @@ def members_beside(chosen: History) -> dict[str, History]:
     record, panel, members = chosen.record, chosen.base, {AUTO: chosen}
     assert record.search is not None
     period, counts = record.search.model.period, panel.survey.span - panel.survey.missing
-    seasonal = (period > 1) & (counts > 2 * period)
+    shows_season = counts - period > max(period / 2, min(period, _LEAST_REPEATS))
     positive = panel.each(np.fmin, panel.values, np.nan) > 0
     regressors = record.outcome.estimated[:, record.model.slices()["beta"]].sum(1)
-    designs = dict.fromkeys(WITH_SEASON * (period > 1) + WITHOUT_SEASON)
+    designs = WITH_SEASON if period > 1 else WITHOUT_SEASON
     progress = chosen.workers.progress
     with compile_notice(progress), progress_bar(progress, len(panel), "Members") as advance:
         for done, design in enumerate(designs):
             advance(done * len(panel) // len(designs))
             model = Model.from_orders(design.order, (*design.seasonal, period), design.drift)
-            suits = np.where(seasonal, design in WITH_SEASON, design in WITHOUT_SEASON)
-            suits &= counts >= model.lost + model.n_params + regressors + _SPARE_VALUES
+            suits = shows_season | (not any(design.seasonal))
+            suits &= counts >= model.lost + model.n_params + 2 * regressors + _SPARE_VALUES
             suits &= (record.outcome.status < Status.DEGENERATE) & (
                 positive | (design.boxcox is None)
             )

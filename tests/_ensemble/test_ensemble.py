@@ -15,7 +15,7 @@ from jarma import FitWarning, Status
 PASSENGERS = np.exp(AIR)
 SERIES = {
     "air": PASSENGERS[:130],
-    "short": PASSENGERS[:20],
+    "short": PASSENGERS[:18],
     "zero": np.r_[0, PASSENGERS[1:130]],
     "gaps": np.where(np.arange(100) % 17 == 3, np.nan, PASSENGERS[:100]),
 }
@@ -48,6 +48,22 @@ def test_only_members_that_suit_a_series_take_part(pool):
     table = pool.to_frame().pivot(index="unique_id", columns="member", values="weight")
     close(table.reindex_like(weights).fillna(0), weights)
     assert "4 series" in pool.summary() and "auto: ARIMA" in pool["air"].summary()
+
+
+@pytest.mark.parametrize("n", [19, 24])
+def test_a_plain_season_is_followed_before_it_has_come_twice(n):
+    rng = np.random.default_rng(0)
+    y = 60 + np.tile(rng.normal(0, 9, (6, 12)), 3) + rng.normal(size=(6, 36))
+    errors = jarma.ensemble(y[:, :n], 12).forecast(12).mean - y[:, n : n + 12]
+    assert np.abs(errors).mean() < 2  # Last year's value is off by 1.1, and the mean by 7.
+
+
+def test_members_that_regressors_would_saturate_stay_out():
+    months = pd.date_range("2018-03", periods=22, freq="MS")
+    y = 60 + 9 * np.sin(months.month.values / 2) + np.random.default_rng(13).normal(size=22)
+    frame = pd.DataFrame({"ds": months, "y": y})
+    early = jarma.ensemble(frame[:16], 12, trading_days=True, easter=True)
+    assert np.abs(early.update(frame).forecast(12).mean - 60).max() < 20
 
 
 def test_members_are_exact_fits(pool):
