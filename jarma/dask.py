@@ -99,7 +99,7 @@ class _Job:
             model = replace(search.model, d=0, D=0)
         if frame is not None and options.need_dates:
             panel, labels = self.plan.whole_calendar(frame)
-            terms = options.terms(labels.calendar, panel.lengths, harmonics)
+            terms = options.terms(labels, panel.lengths, harmonics)
         else:
             terms = options.waves(harmonics)
         regressors = [*self.plan.regressors, *column_names(terms)]

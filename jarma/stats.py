@@ -269,6 +269,11 @@ def differences(
     if isinstance(period, str) and period == "infer":
         y = read(y, exog, options)
         period = natural_period(y.labels)
+    if np.ndim(period) or (isinstance(period, float) and period % 1):
+        raise ValueError(
+            f"period must be one whole number, not {period!r}. Beside Fourier terms, auto tests "
+            "what they leave: read d and D from its .order and .seasonal_order."
+        )
     ranges = {name: given for name, given in (("d", d), ("D", D)) if given is not None}
     # Without the other orders, a long period cannot exceed the limit on a model's lags.
     search = auto_procedure(period, dict.fromkeys("pqPQ", 0) | ranges)

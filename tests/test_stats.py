@@ -171,3 +171,6 @@ def test_differences_are_those_of_auto():
     assert stats.differences(dated, "infer") == (1, 1) and stats.differences(AIR) == (1, 0)
     with pytest.raises(ValueError, match="period"):
         stats.differences(AIR, 0)
+    for period in (52.18, (12, 48)):
+        with pytest.raises(ValueError, match="one whole number"):
+            stats.differences(AIR, period)

@@ -136,7 +136,7 @@ def choose(
     panel, labels = data = read_for(term_options.cycle(own, harmonics), y, exog, frame_options)
     if period is None and not term_options.fourier:
         warn_of_unused_season(panel, labels)
-    terms = term_options.terms(labels.calendar, panel.lengths, harmonics)
+    terms = term_options.terms(labels, panel.lengths, harmonics)
     search = search.with_regressors(panel.exog.shape[1])
     search.with_regressors(width(terms)).names(regressor_names(data, terms))
     return fit_chosen(search, data, terms, term_options.outlier_rule, workers).announced()

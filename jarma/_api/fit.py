@@ -119,7 +119,7 @@ def fit(
     term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
     frame_options = term_options.reading(frame_options)
     panel, labels = data = read_for(term_options.cycle(model.period), y, exog, frame_options)
-    terms = term_options.terms(labels.calendar, panel.lengths)
+    terms = term_options.terms(labels, panel.lengths)
     if regressors := regressor_names(data, terms):
         model = replace(model, regressors=len(regressors))
     names = options.parameter_names(model, noise, regressors)

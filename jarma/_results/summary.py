@@ -18,7 +18,7 @@ from jarma._results.inference import p_values
 from jarma._results.record import Record
 from jarma._results.tables import Report, TextTable
 from jarma._terms.columns import width
-from jarma._terms.outliers import Kind
+from jarma._terms.outliers import Kind, is_outlier_column
 from jarma.process.params import Params
 
 _METHODS = {
@@ -57,9 +57,12 @@ def title(fit: Described) -> str:
     if np.ndim(fit.order) > 1:
         return "ARIMA, orders by series"
     model = Model.from_orders(fit.order, fit.seasonal_order, None)
-    regressors = fit.params.beta.shape[-1]
-    terms = fit.names[model.n_arma : fit.names.index("sigma2") - regressors]  # Any mean or drift.
-    terms += [_counted(regressors, "regressor")] * bool(regressors)
+    beta, end = np.atleast_2d(fit.params.beta), fit.names.index("sigma2")
+    first = end - beta.shape[1]
+    slots = np.array([is_outlier_column(name) for name in fit.names[first:end]], bool)
+    terms = fit.names[model.n_arma : first]  # Any mean or drift.
+    terms += [_counted(int((~slots).sum()), "regressor")] * (not slots.all())
+    terms += ["outliers"] * bool(np.nan_to_num(beta[:, slots]).any())
     return f"{model} with {' and '.join(terms)}" if terms else str(model)
 
 

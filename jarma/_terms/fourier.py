@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from jarma._data.calendar import Calendar
+from jarma._data.notices import warn
 from jarma._terms.term import Term
 from jarma.process.params import whole_number
 
 MOST_HARMONICS = 20
 """Of one period, when the criterion chooses."""
 _LARGEST_ORDER = 128
+_WEEKS_A_YEAR = 365.25 / 7
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,20 @@ class Fourier(Term):
             turns = distinct * j % self.period / self.period
             table[:, column] = getattr(np, wave)(2 * np.pi * turns)
         return table[places]
+
+
+def warn_of_closed_days(terms: Sequence[Fourier], calendar: Calendar) -> None:
+    """A period counts steps, so one that is a year of all days is longer where some are closed."""
+    if (opening := calendar.opening) is None:
+        return
+    week, kept = opening.patterns.shape[1], opening.per_week[opening.which].min()
+    for term in terms:
+        if kept < week and abs(term.period / week - _WEEKS_A_YEAR) < 0.25:
+            warn(
+                f"A period counts steps, and these data have only {kept} a week, so "
+                f"{term.period:g} steps are {term.period / kept:.0f} weeks. For a yearly season, "
+                f"use the period {kept * _WEEKS_A_YEAR:.1f}."
+            )
 
 
 def checked_period(period: Any, name: str) -> float:

@@ -1,6 +1,6 @@
 """Dicts, lists and frames of holidays, as one row for each date."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,8 +26,14 @@ class Listing(NamedTuple):
     """(row, 2): the days before and after."""
 
 
-def read_listing(given: Any) -> Listing:
+def read_listing(given: Any, ids: Sequence[Hashable]) -> Listing:
     if (table := collect(given)) is not None:
+        for name in (name for name in ids if table.find(name) is not None):
+            raise ValueError(
+                f"The holidays have the id column {name!r}, but every holiday applies to all "
+                "series. Drop that column if they do. Otherwise give each group's holidays names "
+                "of their own, fit each group alone, or pass them as regressors with exog=."
+            )
         return _from_table(table)
     if isinstance(given, Mapping):
         return _from_dict(given)

@@ -12,7 +12,10 @@ from jarma._data.calendar import month_start
 from jarma._terms.holiday_lists import Listing
 from jarma._terms.spans import show_day, years_of
 
+OBSERVED = " (observed)"
 _YEARS_AHEAD = 50
+_FARTHEST_OBSERVED = 10
+"""Days between a holiday and the day off that is given for it."""
 _QUALIFIERS = (
     "observed_estimated_label",
     "observed_label",
@@ -29,7 +32,7 @@ def is_package_calendar(given: Any) -> bool:
 
 
 def _renamings(parts: list[Any]) -> list[tuple[re.Pattern[str], str]]:
-    """What takes "(observed)" and its like off a name, in the calendar's own language."""
+    """What takes "(estimated)" off a name, and puts "(observed)" into English."""
     found = []
     for part in parts:
         translate = getattr(part, "tr", str)
@@ -39,19 +42,40 @@ def _renamings(parts: list[Any]) -> list[tuple[re.Pattern[str], str]]:
             label = translate(label)
             # A day off in exchange for another is named by that date, so would never recur.
             plain = r"\1" if attribute in _QUALIFIERS else re.sub(r"[(（].*|%s", "", label).strip()  # noqa: RUF001
+            plain += OBSERVED * attribute.startswith("observed")
             if label.count("%s") == 1 and label != "%s" and plain:
                 found.append((re.compile("(.+)".join(map(re.escape, label.split("%s")))), plain))
-    return [*found, (re.compile(r"(.+) \((?:observed|estimated|observed, estimated)\)"), r"\1")]
+    english = {"estimated": "", "observed, estimated": OBSERVED}
+    return found + [(re.compile(rf"(.+) \({k}\)"), rf"\1{kept}") for k, kept in english.items()]
 
 
 def _own_name(name: str, renamings: list[tuple[re.Pattern[str], str]]) -> str:
+    observed = False
     for pattern, plain in renamings:
         if match := pattern.fullmatch(name):
             name = match.expand(plain)
-    return name
+        observed |= name.endswith(OBSERVED)
+        name = name.removesuffix(OBSERVED)
+    return name + OBSERVED * observed
 
 
-def write_out(given: Any, days: tuple[int, int]) -> tuple[Listing, tuple[int, int]]:
+def _settle_observed(rows: set[tuple[str, dt.date]], daily: bool) -> set[tuple[str, dt.date]]:
+    """A day off beside its holiday is an event of its own in daily data, and none in coarser.
+
+    Where the calendar lists only the day off, as an exchange's does, that is the holiday.
+    """
+    around = [dt.timedelta(k) for k in range(-_FARTHEST_OBSERVED, _FARTHEST_OBSERVED + 1)]
+    settled = set()
+    for name, date in rows:
+        own = name.removesuffix(OBSERVED)
+        if own == name or not any((own, date + move) in rows for move in around):
+            settled.add((own, date))
+        elif daily and (own, date) not in rows:
+            settled.add((name, date))
+    return settled
+
+
+def write_out(given: Any, days: tuple[int, int], daily: bool) -> tuple[Listing, tuple[int, int]]:
     """The holidays in the order of their names, and the first and last day that they cover."""
     calendar = copy.deepcopy(given)
     calendar.expand = True
@@ -76,6 +100,6 @@ def write_out(given: Any, days: tuple[int, int]) -> tuple[Listing, tuple[int, in
     rows = {
         (_own_name(name, renamings), date) for date in dates for name in calendar.get_list(date)
     }
-    ordered = sorted(rows)
+    ordered = sorted(_settle_observed(rows, daily))
     start, stop = month_start(12 * (np.array([first, last + 1]) - 1970)).tolist()
     return Listing([name for name, _ in ordered], [date for _, date in ordered]), (start, stop - 1)

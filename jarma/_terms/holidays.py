@@ -1,6 +1,6 @@
 """Regressors for named holidays and the days around them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeGuard
 
@@ -10,7 +10,7 @@ from jarma._data.calendar import Calendar
 from jarma._data.notices import warn
 from jarma._terms.holiday_dates import read_days
 from jarma._terms.holiday_lists import LONGEST_WINDOW, read_listing
-from jarma._terms.holiday_package import is_package_calendar, write_out
+from jarma._terms.holiday_package import OBSERVED, is_package_calendar, write_out
 from jarma._terms.spans import is_daily_or_finer, require_dates, show_day, spans
 from jarma._terms.term import Term
 
@@ -115,19 +115,21 @@ def warn_of_unseen(
 
 
 def read_holidays(
-    given: Any, window: Any, days: tuple[int, int], calendar: Calendar
+    given: Any, window: Any, days: tuple[int, int], calendar: Calendar, ids: Sequence[Hashable] = ()
 ) -> tuple[Holiday, ...]:
     """The terms that `holidays=` and `holiday_window=` ask for, for data that span `days`.
 
     Only the spacing and the clock of `calendar` count, so every part of a panel gets these terms.
+    `ids` are the columns that name the series.
     """
     if given is None:
         if window is not None:
             raise ValueError("holiday_window is given without holidays. Pass holidays= too.")
         return ()
     require_dates(calendar, "holidays=")
+    daily, package = is_daily_or_finer(calendar), is_package_calendar(given)
     listing, covered = (
-        write_out(given, days) if is_package_calendar(given) else (read_listing(given), None)
+        write_out(given, days, daily) if package else (read_listing(given, ids), None)
     )
     dates = read_days(listing.dates, listing.names, calendar.clock.zone)
     rows_of: dict[str, list[int]] = {}
@@ -135,8 +137,8 @@ def read_holidays(
         rows_of.setdefault(name, []).append(row)
     windows = np.zeros((len(dates), 2), np.int64) if listing.windows is None else listing.windows
     for name, pair in _windows(window, list(rows_of)).items():
-        windows[rows_of[name]] = pair
-    daily = is_daily_or_finer(calendar)
+        if isinstance(window, Mapping) or not (package and name.endswith(OBSERVED)):
+            windows[rows_of[name]] = pair
     terms = [_holiday(k, dates[rows], windows[rows], daily, covered) for k, rows in rows_of.items()]
     return _within(terms, days, listed=covered is None)
 

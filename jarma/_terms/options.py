@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jarma._data.calendar import Calendar
+from jarma._data.labels import Labels
 from jarma._data.reading import FrameOptions
-from jarma._terms.fourier import Fourier, read_seasons
+from jarma._terms.fourier import Fourier, read_seasons, warn_of_closed_days
 from jarma._terms.holidays import days_spanned, read_holidays
 from jarma._terms.term import Term
 from jarma._terms.trading import read_trading
@@ -60,18 +60,20 @@ class TermOptions:
     def need_dates(self) -> bool:
         return self.holidays is not None or bool(self.trading_days or self.easter)
 
-    def waves(self, chosen: Sequence[Fourier] = ()) -> tuple[Term, ...]:
+    def waves(self, chosen: Sequence[Fourier] = ()) -> tuple[Fourier, ...]:
         """The Fourier terms: those given, and those whose order is to be chosen."""
         return tuple(sorted([*self.fourier, *chosen], key=lambda term: term.period))
 
     def terms(
-        self, calendar: Calendar, lengths: np.ndarray, chosen: Sequence[Fourier] = ()
+        self, labels: Labels, lengths: np.ndarray, chosen: Sequence[Fourier] = ()
     ) -> tuple[Term, ...]:
         """For series of these lengths. Outliers come later, from the fit."""
+        calendar, ids = labels.calendar, labels.reading.ids
+        warn_of_closed_days(self.waves(chosen), calendar)
         days = (0, 0) if self.holidays is None else days_spanned(calendar, lengths)
         terms = (
             *self.waves(chosen),
-            *read_holidays(self.holidays, self.holiday_window, days, calendar),
+            *read_holidays(self.holidays, self.holiday_window, days, calendar, ids),
             *read_trading(self.trading_days, self.easter, calendar),
         )
         names = [term.name for term in terms] + ["outliers"] * bool(self.outlier_rule)

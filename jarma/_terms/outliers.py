@@ -29,6 +29,10 @@ def effect(kinds: np.ndarray, elapsed: np.ndarray) -> np.ndarray:
     return np.power(DECAY[kinds], elapsed, out=np.zeros(shape), where=elapsed >= 0)
 
 
+def is_outlier_column(name: str) -> bool:
+    return name.startswith("outlier") and name.removeprefix("outlier").isdigit()
+
+
 @dataclass(frozen=True)
 class Outliers(Term):
     """Each series' own outliers, in order of time. It has the slots that the fullest one needs."""

@@ -51,11 +51,15 @@ def _fan(
             ax.fill_between(future, *bounds[:, j], linewidth=0, **style)
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Any, below_figure: bool = False) -> None:
     """With each label once."""
     handles, labels = ax.get_legend_handles_labels()
     distinct = dict(zip(labels, handles, strict=True))
-    ax.legend(distinct.values(), distinct, edgecolor="none", ncols=2)
+    if below_figure:
+        place = {"loc": "outside lower center", "ncols": len(distinct)}
+        ax.figure.legend(distinct.values(), distinct, frameon=False, **place)
+    else:
+        ax.legend(distinct.values(), distinct, edgecolor="none", ncols=2)
 
 
 def _forecast(ax: Any, fit: Forecaster, ahead: Forecast, row: int, history: int | None) -> None:
@@ -150,14 +154,12 @@ def forecasts(
     """
     if len(fit) > _MOST_PANELS:
         raise ValueError(f"{len(fit)} series are too many to draw. Select some, as in fit[:9].")
-    ahead, axes = (
-        _made(fit, horizon, options),
-        _panels(axes, len(fit), min(len(fit), _COLUMNS), (4, 2.6)),
-    )
+    ahead, own_figure = _made(fit, horizon, options), axes is None
+    axes = _panels(axes, len(fit), min(len(fit), _COLUMNS), (4, 2.6))
     for row, (one, ax) in enumerate(zip(fit, np.ravel(axes), strict=False)):
         _forecast(ax, one, ahead, row, history)
         ax.title.set_fontsize("medium")
-    _legend(np.ravel(axes)[0])
+    _legend(np.ravel(axes)[0], below_figure=own_figure and len(fit) > 1)
     return axes
 
 
@@ -238,7 +240,8 @@ def components(
     ):
         shown = times(record.labels, np.arange(first, len(values)), ax)
         line(ax, shown, values[first:], color="C0", linewidth=0.8, label=literal(name))
-        ax.set_ylabel(literal(name) * (ax is not top))
+        scale = "" if record.procedure.boxcox is None else "\n(Box-Cox scale)"
+        ax.set_ylabel((literal(name) + scale) * (ax is not top))
         if horizon:
             ax.axvline(shown[end - 1 - first], linestyle=":", **GUIDE)
     mark_outliers(top, record, panel.values, first)

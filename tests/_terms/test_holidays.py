@@ -201,17 +201,31 @@ def test_a_package_calendar_is_written_out_and_left_alone(package):
     before = dict(calendar)
     found = marked(calendar)
     assert (dict(calendar), calendar.years) == (before, {2021})
-    assert found["Christmas Day"] == ["2021-12-24", *TEXT, "2022-12-26"]
-    assert found["Independence Day"] == ["2021-07-04", "2021-07-05", "2022-07-04"]
+    assert found["Christmas Day"] == TEXT
+    assert found["Christmas Day (observed)"] == ["2021-12-24", "2022-12-26"]
+    assert found["Independence Day"] == ["2021-07-04", "2022-07-04"]
     assert found["Picnic"] == ["2021-07-04"]
     assert list(found) == sorted(found)
     assert not any("Juneteenth" in k for k in marked(calendar, times=DAYS - pd.Timedelta(days=900)))
 
 
+def test_a_day_off_does_not_make_its_holiday_count_twice(package):
+    daily = table(package.US(), (1, 0)).filter(like="Christmas")
+    assert daily.sum().to_dict() == dict.fromkeys(
+        ["Christmas Day[-1]", "Christmas Day", "Christmas Day (observed)"], 2
+    )
+    months = pd.date_range("2021-01", periods=24, freq="MS")
+    monthly = table(package.US(), times=months).filter(like="Christmas")
+    assert monthly.to_dict("list") == {"Christmas Day": ([0] * 11 + [1]) * 2}
+    exchange = marked(package.financial_holidays("NYSE"))
+    assert exchange["Christmas Day"] == ["2021-12-24", "2022-12-26"]
+
+
 def test_qualifiers_go_in_any_language_and_in_sums(package):
     korea = package.country_holidays("KR", language="ko")
     found = marked(korea + package.country_holidays("RU", language="en_US"))
-    assert found[korea["2021-08-15"]] == ["2021-08-15", "2021-08-16", "2022-08-15"]
+    assert found[korea["2021-08-15"]] == ["2021-08-15", "2022-08-15"]
+    assert found[korea["2021-08-15"] + " (observed)"] == ["2021-08-16"]
     assert {"2021-11-05", "2022-05-03"} <= set(found["Day off"])
 
 

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -245,3 +246,26 @@ def test_holidays_in_text_whose_offset_changes():
         jarma.fit(frame, (0, 0, 0), holidays=["2021-03-20"])
     local = jarma.fit(frame, (0, 0, 0), holidays=["2021-03-20"], local_clock=True)
     close(local.params.beta, y[hours.day == 20].mean() - y[hours.day != 20].mean())
+
+
+def test_holidays_by_series_are_refused():
+    own = pd.DataFrame({"unique_id": "shop", "holiday": "fair", "ds": FAIRS["fair"]})
+    with pytest.raises(ValueError, match=r"id column 'unique_id'.* all series"):
+        jarma.fit(FRAME, (1, 0, 0), holidays=own)
+
+
+def test_a_year_of_calendar_days_on_weekdays_is_pointed_out():
+    weekdays = FRAME.loc[DAYS.day_of_week < 5, ["ds", "y"]]
+    with pytest.warns(FitWarning, match="73 weeks.* 260.9"):
+        jarma.fit(weekdays, (1, 0, 0), seasons={365.25: 1})
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", FitWarning)
+        jarma.fit(weekdays, (1, 0, 0), seasons={260.9: 1})
+        jarma.fit(weekdays, (1, 0, 0), seasons={365.25: 1, 7: 1})
+
+
+def test_slots_for_outliers_are_not_called_regressors():
+    y = np.random.default_rng(0).normal(size=(2, 100))
+    y[0, [20, 50, 70]] += 20
+    fit = jarma.fit(y, (1, 0, 0), outliers=True)
+    assert "with mean and outliers:" in repr(fit[0]) and "with mean:" in repr(fit[1])
