@@ -31,7 +31,7 @@ def run(arguments: Namespace) -> None:
                 name,
                 f"{1e3 * each:.4g}",
                 *cells,
-                f"{fastest / each:.3g}x",
+                f"{fastest / each:.3g}x" if fastest < float("inf") else "not measured",
                 f"{ours.first - ours.warm:.1f}",
             ]
         )
