@@ -1,6 +1,7 @@
 """Cut a panel into blocks of a few fixed shapes, and run them on every core or device."""
 
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -19,6 +20,9 @@ from jarma._batching.waiting import compile_notice, progress_bar
 _SHORTEST = 256
 _BUCKETS = np.r_[1, 2, 4 ** np.arange(1, 20)]
 _LEAST_SHARE = 32
+
+_pool = ThreadPoolExecutor(sys.maxsize, thread_name_prefix="jarma")
+"""It starts a thread only when none is idle. New threads would slow a lone fit by a tenth."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +152,6 @@ def run(
                 work(block, device)
                 finished.append(len(block.rows))
 
-    pool = ThreadPoolExecutor(workers.threads, thread_name_prefix="jarma")
     try:
         total = sum(len(block.rows) for block in blocks)
         with (
@@ -156,7 +159,7 @@ def run(
             progress_bar(workers.progress, total, label) as advance,
         ):
             seats = zip(range(min(workers.threads, len(blocks))), cycle(workers.devices))
-            running = {pool.submit(serve, device) for _, device in seats}
+            running = {_pool.submit(serve, device) for _, device in seats}
             while running:
                 done, running = wait(running, timeout=0.1, return_when=FIRST_EXCEPTION)
                 for future in done:
@@ -164,4 +167,3 @@ def run(
                 advance(sum(finished))
     finally:
         stop.set()
-        pool.shutdown(wait=False)

@@ -161,3 +161,21 @@ print(jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1)).loglik)
 print(sum("backend_compile" in e for e in events))
 """
     assert python(program).split() == [str(expected), "0"]
+
+
+def test_calls_share_their_threads_and_a_busy_one_holds_up_no_other():
+    blocks, workers = [schedule.Block(np.array([0]), (1, 256), False)], schedule.Workers.of()
+    used = []
+
+    def note(block, device):
+        used.append(threading.current_thread())
+
+    def nest(block, device):
+        note(block, device)
+        schedule.run(blocks, note, workers, "")
+
+    schedule.run(blocks, nest, workers, "")
+    assert used[0] is not used[1]
+    for _ in range(200):
+        schedule.run(blocks, note, workers, "")
+    assert len(set(used)) < 100
