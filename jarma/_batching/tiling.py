@@ -47,15 +47,17 @@ def mapped_tiling(objective: Objective, time: int, platform: str, block: int = 0
 
     There the batch is known, so a large block wastes nothing, and idles fewer lanes at its end.
     Where lanes share the cost of dispatch, a small state gets twice as many if a `block` of that
-    many series can keep them busy.
+    many series can keep them busy. Short series get fewer for a large Hessian: some follow a ridge
+    for a hundred Newton steps, and the other lanes would idle meanwhile.
     """
     series, secant, exact = sizes = tiling(objective, time, platform)
     if platform != "cpu":
         return sizes
     if GRADIENT_SHARING > 1 and secant >= 32 and not objective.gaps:
         series, secant = 2 * series, secant * (2 if block >= 64 * secant else 1)
+    sharing = min(HESSIAN_SHARING, 2) if time <= 256 and exact == 8 else HESSIAN_SHARING
     return Tiling(
         series=8 * series,
         secant_lanes=secant * GRADIENT_SHARING if secant > 1 else 1,
-        exact_lanes=exact * HESSIAN_SHARING if exact > 1 else 1,
+        exact_lanes=exact * sharing if exact > 1 else 1,
     )
