@@ -227,7 +227,14 @@ def _table(rows: Any, job: _Job, empty: Any, what: str) -> Any:
             f"One partition has the term {extra[0]!r}, which the frame's times taken together do "
             "not give. Fit series with different calendars apart."
         )
-    absent = {k: np.nan if k.endswith("_pvalue") else 0.0 for k in empty if k not in table}
+    # A holiday that these series never meet is dropped; an order that none has is held at zero.
+    held = {f"{name}_stderr" for name in job.parameters()[1]}
+    zero = np.where(table["sigma2"].isna(), np.nan, 0) if "sigma2" in table else 0
+    absent = {
+        k: np.nan if k.endswith(("_pvalue", "_stderr")) and k not in held else zero
+        for k in empty
+        if k not in table
+    }
     return _typed(pd.DataFrame(dict(table.items()) | absent, columns=empty.columns), empty)
 
 

@@ -191,3 +191,17 @@ def test_terms_and_ensembles_equal_local_ones(order, make):
     table, expected = jarma.dask.fit(lazy, order, **options).compute(), local.to_frame()
     shared = ["unique_id", "member", "weight"] if order else ["unique_id", "p", "sale", "aicc"]
     same(*(x[shared].sort_values(shared[:2], ignore_index=True) for x in (table, expected)))
+
+
+@pytest.mark.filterwarnings("ignore::jarma.FitWarning")
+@pytest.mark.parametrize("order", [(1, 0, 0), None])
+def test_a_holiday_that_a_partition_never_meets_has_no_standard_error(order):
+    first = {"s00": DAYS[0], "s01": DAYS[30], "s02": DAYS[59]}
+    frame = FRAME[FRAME.ds >= pd.to_datetime(FRAME.unique_id.map(first))]
+    options = {"holidays": {"sale": ["2024-01-20"]}}
+    local = jarma.fit(frame, order, **options) if order else jarma.auto(frame, **options)
+    lazy = jarma.dask.fit(dd.from_pandas(frame, 9), order, **options).compute()
+    columns = ["sale", "sale_stderr", "ar1", "ar1_stderr"]
+    found, expected = lazy.sort_values("unique_id")[columns], local.to_frame()[columns]
+    assert np.isnan(expected["sale_stderr"][1])
+    np.testing.assert_allclose(found, expected, rtol=1e-5)
