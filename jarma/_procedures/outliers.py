@@ -125,13 +125,50 @@ def _stationary(model: Model, panel: Panel, outcome: Outcome, workers: Workers) 
     return parameters
 
 
+def _unmasked(
+    procedure: Procedure,
+    panel: Panel,
+    plain: Outcome,
+    critical: np.ndarray,
+    most: np.ndarray,
+    workers: Workers,
+) -> np.ndarray:
+    """The parameters by which outliers are first judged.
+
+    In an undifferenced series a level shift drives an AR root towards one, and can hide behind it.
+    So the shift that white noise would show is taken out, if the likelihood ratio bears it out.
+    """
+    model = procedure.model
+    parameters = _stationary(model, panel, plain, workers)
+    rows = np.flatnonzero((most > 0) & (plain.differences[:, 0] == 0))
+    if not (model.p and len(rows)):
+        return parameters
+    white = plain.take(rows)
+    white.parameters[:, : model.n_arma] = 0
+    one = np.ones(len(rows), int)
+    found = select_outliers(model, panel.select(rows), white, critical[rows], one, workers)
+    shifted = np.flatnonzero((found.counts > 0) & (found.kinds[:, 0] == Kind.SHIFT))
+    if not len(rows := rows[shifted]):
+        return parameters
+    whole, before = panel.select(rows), plain.take(rows)
+    adjusted = _without(whole, found.take(shifted))
+    fitted, base = _fit_plainly(procedure, adjusted, before, workers), before.loglik
+    if not before.boxcox.is_identity:  # That likelihood has a Jacobian.
+        transformed = _without(whole, Selection.empty(len(rows), 0))
+        base = _fit_plainly(procedure, transformed, before, workers).loglik
+    better = 2 * (fitted.loglik - base) > critical[rows] ** 2
+    parameters[rows[better]] = _stationary(model, adjusted, fitted, workers)[better]
+    return parameters
+
+
 def _alternate(
     procedure: Procedure, panel: Panel, outcome: Outcome, critical: np.ndarray, workers: Workers
 ) -> tuple[Selection, np.ndarray]:
     """Select afresh and refit, until a selection repeats. Also returns the last parameters."""
     model, panel = procedure.model, panel.transformed(outcome.boxcox)
     most = _most_outliers(outcome, model.regressors) * _searchable(panel)
-    latest = outcome._replace(parameters=_stationary(model, panel, outcome, workers))
+    parameters = _unmasked(procedure, panel, outcome, critical, most, workers)
+    latest = outcome._replace(parameters=parameters)
     found, rows = Selection.empty(len(panel), most.max(initial=0)), np.flatnonzero(most)
     for remaining in reversed(range(_ROUNDS)):
         if not len(rows):

@@ -296,3 +296,11 @@ def test_a_series_with_too_many_gaps_is_passed_over():
     with pytest.warns(jarma.FitWarning, match="8000 steps and misses 3999 values"):
         fit = jarma.fit([y, NILE], NOISE, outliers=True)
     assert fit.to_frame("outliers").unique_id.tolist() == [1]
+
+
+@pytest.mark.parametrize("options", [{}, {"boxcox": 0.5}])
+def test_a_shift_after_a_gap_does_not_hide_behind_a_unit_root(options):
+    noise = lfilter([1], [1, -0.3], np.random.default_rng(0).normal(size=(10, 100)))
+    series = 50 + noise + 8 * (np.arange(100) >= 60)
+    series[:, 55:60] = np.nan
+    assert all((60, SHIFT) in found.outliers for found in search(series, AR1, **options))
