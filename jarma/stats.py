@@ -11,12 +11,12 @@ import jax
 import numpy as np
 
 from jarma._api.auto import auto_procedure
-from jarma._api.data import read_for
+from jarma._api.data import infer_period, read_for
 from jarma._backend.kernels import Kernel, float64
 from jarma._batching.schedule import Workers, padded
-from jarma._data.read import read, read_plain
+from jarma._data.read import read_plain
 from jarma._data.reading import FrameOptions
-from jarma._data.seasons import natural_period, refuse_fraction
+from jarma._data.seasons import refuse_fraction
 from jarma._estimation.options import one_of
 from jarma._preliminary.sample import sample_acvf
 from jarma._procedures.differencing import choose_differences
@@ -267,8 +267,7 @@ def differences(
     """
     options = FrameOptions(**columns)
     if isinstance(period, str) and period == "infer":
-        y = read(y, exog, options)
-        period = natural_period(y.labels)
+        y, period = infer_period(y, exog, options)
     if np.ndim(period) or (isinstance(period, float) and period % 1):
         raise ValueError(
             f"period must be one whole number, not {period!r}. Beside Fourier terms, auto tests "

@@ -3,13 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-from jarma._api.data import read_for, regressor_names
+from jarma._api.data import infer_period, read_for, regressor_names
 from jarma._batching.schedule import Workers
 from jarma._boxcox.powers import checked_boxcox
 from jarma._core.model import Model
-from jarma._data.read import read
 from jarma._data.reading import FrameOptions
-from jarma._data.seasons import DATES_OR_NONE, natural_period
+from jarma._data.seasons import DATES_OR_NONE
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.seasons import warn_of_unused_season
 from jarma._results.estimation import fit_chosen
@@ -129,8 +128,8 @@ def choose(
     """Read the data, settle the periods, and run the search that the ARIMA period gives."""
     frame_options = term_options.reading(frame_options)
     if isinstance(period, str) and period in ("infer", DATES_OR_NONE):
-        y = read(y, exog, frame_options, term_options.cycle(1))
-        period = term_options.left_over(natural_period(y.labels, required=period == "infer"))
+        y, natural = infer_period(y, exog, frame_options, term_options.cycle(1), period == "infer")
+        period = term_options.left_over(natural)
     own, harmonics = split_periods(period, term_options.fourier)
     search = search_with(own)
     panel, labels = data = read_for(term_options.cycle(own, harmonics), y, exog, frame_options)

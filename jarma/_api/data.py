@@ -6,7 +6,7 @@ from typing import Any
 from jarma._core.model import Model
 from jarma._data.read import Dataset, read
 from jarma._data.reading import FrameOptions
-from jarma._data.seasons import refuse_fraction, warn_of_clock_change
+from jarma._data.seasons import natural_period, periods_of, refuse_fraction, warn_of_clock_change
 from jarma._terms.columns import column_names
 from jarma._terms.term import Term
 
@@ -23,6 +23,18 @@ def read_for(period: int, y: Any, exog: Any, options: FrameOptions) -> Dataset:
     panel, labels = data = read(y, exog, options, max(period, 1))
     warn_of_clock_change(labels, period, 0 * panel.lengths, panel.lengths, "the data")
     return data
+
+
+def infer_period(
+    y: Any, exog: Any, options: FrameOptions, cycle: int = 1, required: bool = True
+) -> tuple[Any, int]:
+    """The data to pass to `read_for`, and the period that their dates give.
+
+    They are left to be read again if that period must settle when some short series is open.
+    """
+    panel, labels = data = read(y, exog, options, cycle)
+    period = natural_period(labels, required, panel.lengths)
+    return data if len(periods_of(labels.calendar)) == 1 else y, period
 
 
 def regressor_names(data: Dataset, terms: Sequence[Term]) -> list[str]:

@@ -113,6 +113,21 @@ class Calendar:
             return np.zeros(len(local), bool)
         return ~self.opening.is_open(rows, local // self._slot)
 
+    def reopened(self, rows: np.ndarray, lengths: np.ndarray) -> "Calendar | None":
+        """With these series always open, which moves none of their `lengths` steps; or else None.
+
+        A series that has never met a closed time has only borrowed the pattern of the others.
+        """
+        if self.opening is None or not self.opening.patterns[0].all():
+            return None
+        which, origin = self.opening.which.copy(), self.origin.copy()
+        which[rows] = 0
+        if self.rule == "tick":
+            origin[rows] = self._instants(rows, origin[rows])
+        opened = replace(self, opening=replace(self.opening, which=which), origin=origin)
+        last = lengths[rows] - 1
+        return opened if (opened.ticks(rows, last) == self.ticks(rows, last)).all() else None
+
     def locate(
         self, rows: np.ndarray, ticks: np.ndarray, wall: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:

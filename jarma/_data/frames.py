@@ -159,10 +159,11 @@ def read_wide(
             f"has {table.names}."
         )
     zeros = np.zeros(len(table), np.int64)
-    timeline = Timeline(in_order([roles.row_numbers]), np.arange(len(table)))
     if roles.times:
         subject = "the frame" if names[1:] else f"series {names[0]!r}"
         timeline = new_timeline(roles, zeros, options, period, lambda _: subject)
+    else:
+        timeline = Timeline(in_order([roles.row_numbers], period), np.arange(len(table)))
     labels = Labels(
         layout="single" if table.is_series else "array",
         calendar=timeline.calendar,

@@ -14,6 +14,13 @@ from jarma._data.timeline import time_readings
 from jarma._data.times import as_written
 
 
+class OffCalendar(ValueError):
+    """A later time that is no step."""
+
+    closed: np.ndarray
+    """The series that have a row at a time when they are closed."""
+
+
 def steps_on(
     calendar: Calendar,
     reading: Reading,
@@ -38,7 +45,9 @@ def steps_on(
             if closed[j]:
                 remedy = "The series was always closed then; fit again on all the data, with freq=."
             time = f"{calendar.clock.show(ticks[rows[j]])} in {where(j)}"
-            errors.append(ValueError(f"The time {time} is not on the fitted calendar. {remedy}"))
+            error = OffCalendar(f"The time {time} is not on the fitted calendar. {remedy}")
+            error.closed = np.unique(series[wrong & closed])
+            errors.append(error)
         else:
             found.append((steps, ~closed))
             if calendar.clock.zone is not None:

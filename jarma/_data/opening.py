@@ -129,7 +129,9 @@ def find_opening(
     sizes, strays = np.diff(firsts, append=len(slots)), [np.empty(0, int)]
     first, last = slots[firsts], slots[firsts + sizes - 1]
     gapped = np.flatnonzero((last - first >= sizes) & (200 * sizes >= week))
-    if not len(gapped) or (_counts_closed_slots(period, per_day) and (per_day > 1 or period % 5)):
+    # Weekdays keep their calendar under other multiples of seven: 21 is a trading month.
+    whole = _counts_closed_slots(period, per_day) and (per_day > 1 or period in (7, 364, 366))
+    if not len(gapped) or whole:
         return None, strays[0]
     known = {np.ones(week, bool).tobytes(): 0}
     which, slot = np.zeros(len(firsts), np.int64), np.arange(week)

@@ -119,7 +119,7 @@ def _read_list(
         exog, regressors = picked_for_entries(exog, entries.row_numbers, usual)
         panel, labels = _read_arrays(entries.values, exog, options)
         labels = labels if regressors is None else named(labels, regressors)
-        calendar = in_order(entries.row_numbers)
+        calendar = in_order(entries.row_numbers, period)
         return Dataset(panel, replace(labels, calendar=calendar, ids=as_ids(ids) if ids else None))
     roles, codes = entries
     labels = Labels(

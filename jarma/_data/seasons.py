@@ -12,6 +12,7 @@ from jarma._data.timeline import clock_change
 
 DATES_OR_NONE = "infer, or 1"
 """A `period` like "infer", for data that need not have dates."""
+_WEEKS_TO_TELL = 8
 
 
 def refuse_fraction(period: Any) -> None:
@@ -23,17 +24,24 @@ def refuse_fraction(period: Any) -> None:
         )
 
 
-def periods_of(calendar: Calendar) -> dict[int | None, int]:
-    """Each natural period, with a series that has it."""
+def periods_of(calendar: Calendar, lengths: np.ndarray | None = None) -> dict[int | None, int]:
+    """Each natural period, with a series that has it.
+
+    Given their `lengths`, series that are too short to show when they are open have no say.
+    """
     rows = [0]
-    if calendar.opening is not None:
-        rows = np.unique(calendar.opening.which, return_index=True)[1].tolist()
+    if (opening := calendar.opening) is not None:
+        telling = np.arange(len(opening.which))
+        if lengths is not None:
+            weeks = lengths / opening.per_week[opening.which]
+            telling = telling[weeks >= min(_WEEKS_TO_TELL, weeks.max())]
+        rows = telling[np.unique(opening.which[telling], return_index=True)[1]].tolist()
     return {season(calendar, row): row for row in rows}
 
 
-def natural_period(labels: Labels, required: bool = True) -> int:
+def natural_period(labels: Labels, required: bool = True, lengths: np.ndarray | None = None) -> int:
     """What `period="infer"` means."""
-    periods = periods_of(labels.calendar)
+    periods = periods_of(labels.calendar, lengths)
     if None in periods or labels.reading.in_row_order:
         if not required:
             return 1

@@ -32,9 +32,26 @@ class Timeline(NamedTuple):
     spellings: tuple[str, ...] = ()
 
 
-def in_order(row_numbers: list[np.ndarray | None]) -> Calendar:
+def _warn_of_dropped_rows(row_numbers: list[np.ndarray], period: int) -> None:
+    """Rows that were taken out of a series, as by `dropna`, move the season of those after them."""
+    for numbers in row_numbers:
+        skipped: np.ndarray = np.diff(numbers.astype(np.int64)) - 1
+        at = np.flatnonzero(skipped % period)
+        if not len(at) or skipped.min() < 0 or np.median(skipped) > 0:
+            continue
+        if len(at) < 3 or np.ptp(at % period):  # Otherwise every season lost the same rows.
+            warn(
+                f"The index skips from {numbers[at[0]]} to {numbers[at[0] + 1]}. It is taken for "
+                "row numbers, so the values close up and the season moves. Pass freq=1 if those "
+                "steps are missing, or reset the index if they are not."
+            )
+            return
+
+
+def in_order(row_numbers: list[np.ndarray | None], period: int) -> Calendar:
     """The calendar of rows taken as they come. Evenly rising row numbers still label the steps."""
     calendar, known = Calendar.counting(len(row_numbers)), [x for x in row_numbers if x is not None]
+    _warn_of_dropped_rows(known, period)
     jumps = {int(jump) for x in known for jump in np.unique(np.diff(x.astype(np.int64)))}
     if len(known) < len(row_numbers) or len(jumps) != 1 or min(jumps) < 1:
         return calendar

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jarma._core.panel import Panel, join_panels
+from jarma._data.calendar import Calendar
 from jarma._data.continuation import usable
 from jarma._ensemble.mixture import Mixture, Normal
 from jarma._ensemble.pool import members_beside
@@ -84,15 +85,17 @@ class Combination:
         center = mean if point == "mean" else found[:, 0]
         return Forecast._of(self.members[0], center, stderr, found[:, 1:], level)
 
-    def _read_new(self, member: History, new: Any, exog: Any) -> Panel:
+    def _read_new(self, member: History, new: Any, exog: Any) -> tuple[Calendar, Panel]:
         """A value is refused only if no member can transform it."""
-        panel = member.read_new(new, exog)
+        member, panel = member.read_new(new, exog)
         excluded = np.all([_excluded(one, panel) for one in self.members], 0)
-        return member.with_terms(usable(panel, member.record.labels, excluded))
+        labels = member.record.labels
+        return labels.calendar, member.with_terms(usable(panel, labels, excluded))
 
     def updated(self, new: Any, exog: Any, refit: bool) -> "Combination":
-        panels = self._read(lambda member, exog: self._read_new(member, new, exog), exog)
-        pairs = list(zip(self.members, panels, strict=True))
+        read = self._read(lambda member, exog: self._read_new(member, new, exog), exog)
+        each = zip(self.members, read, strict=True)
+        pairs = [(member.on(calendar), panel) for member, (calendar, panel) in each]
         if refit:
             needed = pairs[:1] if self.pooled else pairs
             again = [refitted(one, join_panels([one.panel, panel])) for one, panel in needed]

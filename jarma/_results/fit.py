@@ -427,8 +427,7 @@ class Fit(Forecaster):
             >>> int(jarma.fit(y[:90], (1, 0, 1)).update(y[90:]).nobs)
             98
         """
-        history = self._history
-        panel = history.read_new(new, exog)
+        history, panel = self._history.read_new(new, exog)
         excluded = history.boxcox.repeat(panel.lengths).excludes(panel.values)
         panel = history.with_terms(usable(panel, self._labels, excluded))
         if not refit:

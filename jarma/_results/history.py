@@ -13,7 +13,9 @@ from jarma._batching.schedule import Workers
 from jarma._boxcox.powers import log_jacobian
 from jarma._boxcox.transform import BoxCox
 from jarma._core.panel import Panel, join, join_panels
+from jarma._data.calendar import Calendar
 from jarma._data.continuation import Past, read_continuation
+from jarma._data.later_times import OffCalendar
 from jarma._data.regressors import read_future
 from jarma._data.seasons import warn_of_clock_change
 from jarma._likelihood.state import Innovations
@@ -144,8 +146,11 @@ class History:
         updates = (*self.updates, update)
         return replace(self, lengths=self.lengths + new.lengths, updates=updates, states=states)
 
-    def read_new(self, new: Any, exog: Any) -> Panel:
-        """The values that follow these, with the caller's regressors alone."""
+    def read_new(self, new: Any, exog: Any) -> tuple["History", Panel]:
+        """The values that follow these, with the caller's regressors alone.
+
+        The history is this one, unless they show a short series to be open when the others are not.
+        """
         record = self.record
         past = Past(
             labels=record.labels,
@@ -153,7 +158,20 @@ class History:
             lengths=self.lengths,
             panel=lambda: detach(self.panel, record.terms),
         )
-        return read_continuation(new, exog, past)
+        try:
+            return self, read_continuation(new, exog, past)
+        except OffCalendar as error:
+            calendar = record.labels.calendar.reopened(error.closed, self.lengths)
+            if calendar is None or not len(error.closed):
+                raise
+        return self.on(calendar).read_new(new, exog)
+
+    def on(self, calendar: Calendar) -> "History":
+        """On a calendar that agrees with its own so far."""
+        if calendar is self.record.labels.calendar:
+            return self
+        labels = replace(self.record.labels, calendar=calendar)
+        return replace(self, record=self.record._replace(labels=labels))
 
     def with_terms(self, new: Panel) -> Panel:
         """Values that follow these, with every regressor."""

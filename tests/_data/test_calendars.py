@@ -3,6 +3,7 @@
 import datetime as dt
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import dateutil.tz
 import numpy as np
@@ -367,3 +368,69 @@ def test_any_regular_calendar_is_read_rightly_or_refused_by_name(
     following = int(times[-1].strftime(form)) if form.startswith("%Y%m") else times[-1]
     # Month ends that all fall on weekdays, or a week without its weekend, allow two calendars.
     assert seen.ahead(1) == [following] or (freq == "BME" and times[:-1].is_month_end.all())
+
+
+@pytest.mark.parametrize("period", [14, 21, 63, 252])
+def test_a_trading_period_counts_weekdays(period):
+    assert Seen(air(WEEKDAYS), period=period).is_air(WEEKDAYS[144:])
+
+
+def test_a_week_of_seven_makes_gaps_of_weekends():
+    assert np.isnan(Seen(air(WEEKDAYS), period=7).series[0][:14]).sum() == 4
+
+
+def shops(**days):
+    rng = np.random.default_rng(0)
+    return pd.concat(
+        pd.DataFrame({"unique_id": name, "ds": ds, "y": 50 + rng.normal(size=len(ds))})
+        for name, ds in days.items()
+    )
+
+
+@pytest.mark.parametrize("rows", [3, 10, 14])
+def test_a_new_series_does_not_unsettle_the_inferred_period(rows):
+    frame, few = shops(old=SIX_DAYS, new=SIX_DAYS[-rows:]), {"p": 0, "q": 0, "P": 0, "Q": (0, 1)}
+    with warnings.catch_warnings(action="ignore", category=jarma.FitWarning):
+        found, given = (jarma.auto(frame, period, **few).forecast(7) for period in ("infer", 6))
+    pd.testing.assert_frame_equal(found.to_frame(), given.to_frame())
+
+
+def test_long_series_with_different_periods_are_refused():
+    with pytest.raises(ValueError, match="dates give a period of"):
+        jarma.auto(shops(six=SIX_DAYS, seven=DAYS), "infer")
+
+
+OPEN_HOURS = pd.date_range("2021-01-04 09:00", periods=24 * 20, freq="h", tz="Europe/Paris")
+
+
+@pytest.mark.parametrize(
+    ("usual", "always"),
+    [
+        (SIX_DAYS, pd.date_range("2021-01-04", periods=40)),
+        (OPEN_HOURS[(OPEN_HOURS.hour >= 9) & (OPEN_HOURS.hour < 18)], OPEN_HOURS[:40]),
+    ],
+    ids=["days", "hours"],
+)
+@pytest.mark.parametrize("make", [partial(jarma.fit, order=(1, 0, 0)), jarma.ensemble])
+def test_a_short_series_may_prove_open_when_the_others_are_closed(usual, always, make):
+    whole, options = shops(old=usual, new=always), {"period": 1} if make is jarma.ensemble else {}
+    past, own = whole[(whole.unique_id == "old") | (whole.index < 6)], whole.unique_id == "new"
+    with warnings.catch_warnings(action="ignore", category=jarma.FitWarning):
+        fit, alone = make(past, **options), make(past[past.unique_id == "new"], **options)
+    found, expected = fit.update(whole)["new"].forecast(9), alone.update(whole[own]).forecast(9)
+    pd.testing.assert_frame_equal(found.to_frame(), expected.to_frame(), rtol=1e-5)
+    closed = always[~always.isin(usual)][0]
+    with pytest.raises(ValueError, match="always closed"):
+        fit.update(shops(old=[closed]))
+
+
+def test_dropped_rows_that_move_the_season_are_pointed_out():
+    series = pd.Series(PASSENGERS).drop([124, 125])
+    for y in (series, [series]):
+        with pytest.warns(jarma.FitWarning, match="skips from 123 to 126"):
+            Seen(y, period=12)
+    assert np.isnan(Seen(series, period=12, freq=1).series[0]).sum() == 2
+    whole = pd.Series(PASSENGERS)
+    harmless = [(series, 1), (whole.drop(range(12, 24)), 12), (whole[whole.index % 7 < 5], 5)]
+    for y, period in [*harmless, (whole[::-1], 12), (whole[::2], 12)]:
+        assert len(Seen(y, period=period).series[0]) == len(y)
