@@ -46,6 +46,8 @@ LAYERS = [
     "_ensemble",
     "_api",
 ]
+# Public in spite of the underscore: named tuples', IPython's and Dask's.
+DOCUMENTED_ELSEWHERE = {"_asdict", "_fields", "_make", "_replace", "_repr_html_", "_meta"}
 PUBLIC_MODULES = [
     jarma,
     jarma.process,
@@ -147,3 +149,24 @@ def test_no_modules_import_each_other():
     graph = {name: imported_modules(name, path, paths) for name, path in paths.items()}
     assert "jarma._api.fit" in graph["jarma"]
     graphlib.TopologicalSorter(graph).prepare()  # Its CycleError lists the circle.
+
+
+def foreign_private_attributes(source):
+    """Those that a module uses on other objects than self and cls, and none of its classes has."""
+    nodes = list(ast.walk(ast.parse(source)))
+    members = [member for node in nodes if isinstance(node, ast.ClassDef) for member in node.body]
+    own = {member.name for member in members if isinstance(member, ast.FunctionDef)}
+    own |= {member.target.id for member in members if isinstance(member, ast.AnnAssign)}
+    used = {
+        node.attr
+        for node in nodes
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) not in ("self", "cls")
+    }
+    private = {name for name in used if name.startswith("_") and not name.endswith("__")}
+    return private - own - DOCUMENTED_ELSEWHERE
+
+
+def test_no_module_uses_the_private_attributes_of_another():
+    assert foreign_private_attributes("self._a, self.fit._b, f(x)._c, x._replace()") == {"_b", "_c"}
+    for path in (ROOT / "jarma").rglob("*.py"):
+        assert not foreign_private_attributes(path.read_text()), path

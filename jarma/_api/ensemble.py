@@ -12,6 +12,7 @@ from jarma._data.seasons import DATES_OR_NONE
 from jarma._ensemble.combination import Combination
 from jarma._ensemble.ensemble import Ensemble
 from jarma._results.fit import Fit
+from jarma._results.forecaster import history_of
 from jarma._results.history import History
 from jarma._results.summary import title
 from jarma._terms.options import TermOptions
@@ -111,7 +112,7 @@ def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ens
             remedy = " Pass its .members.values()." * isinstance(fit, Ensemble)
             raise TypeError(f"Only fits can be combined, not {type(fit).__name__}.{remedy}")
         name = _name(fit) if key is None else str(key)
-        members[f"{name} ({len(members) + 1})" if name in members else name] = fit._history
+        members[f"{name} ({len(members) + 1})" if name in members else name] = history_of(fit)
     if not members:
         raise ValueError("There is no fit to combine.")
     first = next(iter(members.values()))
@@ -126,7 +127,7 @@ def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ens
 
 
 def _name(fit: Fit) -> str:
-    power = fit._history.record.procedure.boxcox
+    power = history_of(fit).record.procedure.boxcox
     return title(fit) + ("" if power is None else f", boxcox={power}")
 
 

@@ -14,7 +14,7 @@ from jarma._ensemble.pool import members_beside
 from jarma._ensemble.weights import log_weights, normalised
 from jarma._estimation.options import one_of
 from jarma._results.estimation import refitted, rewound
-from jarma._results.forecast import Forecast, checked_levels, probabilities_of
+from jarma._results.forecast import Forecast, checked_levels, labelled_forecast, probabilities_of
 from jarma._results.history import History
 
 
@@ -83,7 +83,7 @@ class Combination:
         mean, stderr = mixture.moments()
         found = mixture.quantiles(np.append(0.5, probabilities))
         center = mean if point == "mean" else found[:, 0]
-        return Forecast._of(self.members[0], center, stderr, found[:, 1:], level)
+        return labelled_forecast(self.members[0], center, stderr, found[:, 1:], level)
 
     def _read_new(self, member: History, new: Any, exog: Any) -> tuple[Calendar, Panel]:
         """A value is refused only if no member can transform it."""

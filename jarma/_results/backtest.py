@@ -68,6 +68,13 @@ class Backtest:
         )
 
 
+def tested_series(result: Backtest, key: object) -> tuple[int, Labels, np.ndarray, np.ndarray]:
+    """The row, labels, values and origins of one series, or of the first if `key` is None."""
+    row = 0 if key is None else result._labels.find(key)
+    rows = np.array([row])
+    return row, result._labels.take(rows), result._panel.select(rows).values, result._cutoffs[row]
+
+
 def _mean(x: np.ndarray, axis: Any) -> np.ndarray:
     """The mean of what is not NaN, and NaN if nothing is."""
     with np.errstate(invalid="ignore"):

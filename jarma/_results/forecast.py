@@ -33,31 +33,6 @@ class Forecast:
     _labels: Labels = field(repr=False)
     _first: np.ndarray = field(repr=False)
 
-    @classmethod
-    def _of(
-        cls, history: History, mean: np.ndarray, stderr: np.ndarray, bounds: np.ndarray, level: Any
-    ) -> "Forecast":
-        """`bounds` is (series, 2 * level, horizon), at the `probabilities` of `level`."""
-        labels, one_level = history.record.labels, level is not None and np.ndim(level) == 0
-        lower, upper = (x[:, 0] if one_level else x for x in np.split(bounds, 2, 1))
-        infinite = np.isinf(mean).any(1) | np.isinf(bounds).any((1, 2))
-        if len(rows := np.flatnonzero(infinite)):
-            warn(
-                f"Some forecasts or bounds of {labels.describe(rows[0])}"
-                + f" and {len(rows) - 1} more" * (len(rows) > 1)
-                + " are infinite. Under a negative Box-Cox power that happens at a finite value "
-                "of the transformed series. Use a power of 0 or more, or a shorter horizon."
-            )
-        return cls(
-            mean=labels.unbatch(mean),
-            stderr=labels.unbatch(stderr),
-            lower=labels.unbatch(lower),
-            upper=labels.unbatch(upper),
-            level=tuple(checked_levels(level).tolist()),
-            _labels=labels,
-            _first=history.lengths,
-        )
-
     def to_frame(self, backend: str | None = None) -> Any:
         """The forecasts as a long frame, with ids and dates.
 
@@ -102,6 +77,31 @@ class Forecast:
 
     def _repr_html_(self) -> str:
         return self._table().html()
+
+
+def labelled_forecast(
+    history: History, mean: np.ndarray, stderr: np.ndarray, bounds: np.ndarray, level: Any
+) -> Forecast:
+    """`bounds` is (series, 2 * level, horizon), at the `probabilities` of `level`."""
+    labels, one_level = history.record.labels, level is not None and np.ndim(level) == 0
+    lower, upper = (x[:, 0] if one_level else x for x in np.split(bounds, 2, 1))
+    infinite = np.isinf(mean).any(1) | np.isinf(bounds).any((1, 2))
+    if len(rows := np.flatnonzero(infinite)):
+        warn(
+            f"Some forecasts or bounds of {labels.describe(rows[0])}"
+            + f" and {len(rows) - 1} more" * (len(rows) > 1)
+            + " are infinite. Under a negative Box-Cox power that happens at a finite value "
+            "of the transformed series. Use a power of 0 or more, or a shorter horizon."
+        )
+    return Forecast(
+        mean=labels.unbatch(mean),
+        stderr=labels.unbatch(stderr),
+        lower=labels.unbatch(lower),
+        upper=labels.unbatch(upper),
+        level=tuple(checked_levels(level).tolist()),
+        _labels=labels,
+        _first=history.lengths,
+    )
 
 
 def bound_columns(
@@ -202,7 +202,7 @@ def make_forecast(
         bounds[used] = outcome.boxcox.take((used, None, None)).invert(bounds[used])
         expected, stderr[used] = boxcox.moments(mean[used], stderr[used])
         mean[used] = expected if point == "mean" else boxcox.invert(mean[used])
-    return Forecast._of(history, mean, stderr, bounds, level)
+    return labelled_forecast(history, mean, stderr, bounds, level)
 
 
 def error_paths(

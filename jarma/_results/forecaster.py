@@ -105,3 +105,8 @@ class Forecaster(ABC):
 
     def __iter__(self) -> Iterator[Self]:
         return (self._take(np.array([row]), True) for row in range(len(self)))
+
+
+def history_of(subject: Forecaster) -> History:
+    """For the package's plots and tests of fits. Of an ensemble, its first member's."""
+    return subject._history

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import textwrap
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +10,7 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jarma._data.labels import Labels
 from jarma._results.fit import Fit
-from jarma._results.forecaster import Forecaster
+from jarma._results.forecaster import Forecaster, history_of
 from jarma._results.record import Record
 from jarma._results.summary import title
 from jarma._terms.outliers import Kind
@@ -45,7 +45,7 @@ def only(fit: Subject) -> Subject:
         raise ValueError(
             f"This plot is of one series, and the fit has {len(fit)}. Select one: fit[i]."
         )
-    return fit._take(np.arange(1), True)
+    return cast(Subject, next(iter(fit)))
 
 
 def times(labels: Labels, steps: np.ndarray, ax: Any) -> np.ndarray:
@@ -86,7 +86,7 @@ def letters_across(ax: Any) -> int:
 
 def heading(fit: Forecaster, ax: Any) -> str:
     """The series and its model, in lines that fit above the axes."""
-    labels, width = fit._labels, letters_across(ax)
+    labels, width = history_of(fit).record.labels, letters_across(ax)
     model = title(fit) if isinstance(fit, Fit) else "ensemble"
     if labels.ids is None:
         return textwrap.fill(model, width)

@@ -13,6 +13,7 @@ from jarma._core.status import Status
 from jarma._estimation.options import position
 from jarma._results.fit import Fit
 from jarma._results.forecast import checked_levels
+from jarma._results.forecaster import history_of
 from jarma._results.summary import title
 from jarma._statistics.roots import factor_roots
 from jarma.plot._canvas import (
@@ -103,9 +104,10 @@ def residuals(fit: Fit, *, axes: Any = None) -> Any:
     z = fit.rescaled_residuals / np.sqrt(fit.params.sigma2)
     ordered, test = np.sort(z[~np.isnan(z)]), fit.diagnostics().ljung_box
 
+    record = history_of(fit).record
     over_time.axhline(0, **GUIDE)
-    line(over_time, times(fit._labels, np.arange(len(z)), over_time), z, linewidth=0.8)
-    mark_outliers(over_time, fit._history.record, z)
+    line(over_time, times(record.labels, np.arange(len(z)), over_time), z, linewidth=0.8)
+    mark_outliers(over_time, record, z)
     over_time.set(title=heading(fit, over_time), ylabel="standardised residual")
     acf(z, max(min(max(2 * fit.seasonal_order[3], 20), len(ordered) // 2), 1), ax=correlations)
     correlations.set_title(f"Ljung-Box p = {test.pvalue:.3f} on {test.df:.0f} df")
@@ -133,8 +135,8 @@ def roots(fit: Fit, *, ax: Any = None) -> Any:
         >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
         >>> ax = jarma.plot.roots(fit)
     """
-    model, ax = one_model(fit)._history.record.model, one_axes(ax, (4.6, 4))
-    found = factor_roots(model.unpack(fit._history.outcome.parameters))
+    model, ax = history_of(one_model(fit)).record.model, one_axes(ax, (4.6, 4))
+    found = factor_roots(model.unpack(history_of(fit).outcome.parameters))
     turn = np.linspace(0, 2 * np.pi, 361)
     ax.plot(np.cos(turn), np.sin(turn), **GUIDE)
     for name in AR_SIGN:
@@ -174,16 +176,11 @@ def profile(
     """
     fit, ax = only(one_model(fit)), one_axes(ax, (6, 3.5))
     grid, loglik = fit.profile(name, values)
-    at = position(name, fit.names)
+    at, outcome = position(name, fit.names), history_of(fit).outcome
     drop = special.ndtri(0.5 + checked_levels(level)[0] / 200) ** 2 / 2
     ax.plot(grid, loglik - fit.loglik, label="profile")
-    if (stderr := fit._history.outcome.stderr[0, at]) > 0:
-        ax.plot(
-            grid,
-            -(((grid - fit._history.outcome.parameters[0, at]) / stderr) ** 2) / 2,
-            "--",
-            label="Wald",
-        )
+    if (stderr := outcome.stderr[0, at]) > 0:
+        ax.plot(grid, -(((grid - outcome.parameters[0, at]) / stderr) ** 2) / 2, "--", label="Wald")
     ax.axhline(-drop, label=f"{level:g}% interval", **GUIDE)
     ax.legend(frameon=False, loc="lower center")
     ax.set(
@@ -209,10 +206,10 @@ def overview(fit: Fit, *, axes: Any = None) -> Any:
         >>> y = jarma.datasets.lake_huron()
         >>> axes = jarma.plot.overview(jarma.fit([y, y[:60], y[30:]], (1, 0, 1)))
     """
-    outcome, axes = one_model(fit)._history.outcome, four_axes(axes)
+    outcome, axes = history_of(one_model(fit)).outcome, four_axes(axes)
     coefficients, statuses, pvalues, circle = np.ravel(axes)
     usable = outcome.estimated & np.isfinite(outcome.parameters)
-    shown = [j for j in range(fit._history.record.model.n_arma) if usable[:, j].any()]
+    shown = [j for j in range(history_of(fit).record.model.n_arma) if usable[:, j].any()]
     if shown:
         coefficients.violinplot(
             [outcome.parameters[usable[:, j], j] for j in shown], showmedians=True

@@ -6,11 +6,11 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 from jarma._data.labels import Labels
-from jarma._results.backtest import Backtest
+from jarma._results.backtest import Backtest, tested_series
 from jarma._results.components import split
 from jarma._results.fit import Fit
 from jarma._results.forecast import Forecast
-from jarma._results.forecaster import Forecaster
+from jarma._results.forecaster import Forecaster, history_of
 from jarma._terms.holidays import Holiday
 from jarma.plot._canvas import (
     GUIDE,
@@ -64,22 +64,21 @@ def _legend(ax: Any, below_figure: bool = False) -> None:
 
 def _forecast(ax: Any, fit: Forecaster, ahead: Forecast, row: int, history: int | None) -> None:
     """`fit` is of one series, which is `row` in `ahead`."""
-    values, horizon = fit._history.panel.values, ahead.mean.shape[-1]
+    past, horizon = history_of(fit), ahead.mean.shape[-1]
+    values, record = past.panel.values, past.record
     first, count = _first_shown(len(values), history), ahead.mean.size // horizon
-    future = times(fit._labels, len(values) + np.arange(horizon), ax)
-    _data(ax, fit._labels, values, first)
+    future = times(record.labels, len(values) + np.arange(horizon), ax)
+    _data(ax, record.labels, values, first)
     bounds = np.reshape([ahead.lower, ahead.upper], (2, count, len(ahead.level), horizon))
     _fan(ax, future, ahead.mean.reshape(count, horizon)[row], bounds[:, row], ahead.level)
-    mark_outliers(ax, fit._history.record, values, first)
+    mark_outliers(ax, record, values, first)
     ax.set_title(heading(fit, ax))
 
 
 def _made(fit: Any, horizon: int | Forecast, options: dict[str, Any]) -> Forecast:
     ahead = horizon if isinstance(horizon, Forecast) else fit.forecast(horizon, **options)
-    if len(ahead._first) != len(fit):
-        raise ValueError(
-            f"The forecast is of {len(ahead._first)} series, and the fit of {len(fit)}."
-        )
+    if (count := len(np.atleast_2d(ahead.mean))) != len(fit):
+        raise ValueError(f"The forecast is of {count} series, and the fit of {len(fit)}.")
     return ahead
 
 
@@ -183,25 +182,21 @@ def backtest(
     """
     if not isinstance(result, Backtest):
         raise TypeError("Pass the result of a backtest, as in plot.backtest(fit.backtest(12)).")
-    count = len(result._labels)
+    count = np.size(result.mase)
     if series is None and count > 1:
         raise ValueError(f"This plot is of one series, and there are {count}. Name one: series=.")
-    rows, ax = (
-        np.array([0 if series is None else result._labels.find(series)]),
-        one_axes(ax, (8, 3.5)),
-    )
-    labels, cutoffs = result._labels.take(rows), result._cutoffs[rows[0]]
-    shape = count, len(cutoffs), len(result.level), result.mean.shape[-1]
-    bounds = np.reshape([result.lower, result.upper], (2, *shape))[:, rows[0]]
-    means = result.mean.reshape(count, len(cutoffs), -1)[rows[0]]
-    _data(ax, labels, result._panel.select(rows).values, _first_shown(cutoffs[0], history))
+    row, labels, values, cutoffs = tested_series(result, series)
+    ax, shape = one_axes(ax, (8, 3.5)), (len(cutoffs), len(result.level), result.mean.shape[-1])
+    bounds = np.reshape([result.lower, result.upper], (2, count, *shape))[:, row]
+    means = result.mean.reshape(count, len(cutoffs), -1)[row]
+    _data(ax, labels, values, _first_shown(cutoffs[0], history))
     for origin in np.flatnonzero(cutoffs > 0):
         steps = times(labels, cutoffs[origin] + np.arange(-1, shape[-1]), ax)
         ax.axvline(steps[0], linestyle=":", **GUIDE)
         _fan(ax, steps[1:], means[origin], bounds[:, origin], result.level)
     _legend(ax)
     name = "" if labels.ids is None else f"{literal(labels.ids[0])}: "
-    ax.set_title(f"{name}backtest, MASE {np.ravel(result.mase)[rows[0]]:.2f}")
+    ax.set_title(f"{name}backtest, MASE {np.ravel(result.mase)[row]:.2f}")
     return ax
 
 
@@ -224,15 +219,13 @@ def components(
         >>> y = jarma.datasets.airline_passengers()
         >>> axes = jarma.plot.components(jarma.fit(y, (0, 1, 1), seasons={12: 3}), 24)
     """
-    fit = only(one_model(fit))
-    record, end = fit._history.record, fit._history.lengths[0]
-    panel, predicted, parts = split(fit._history, whole_number(horizon, "horizon"), exog)
+    past = history_of(fit := only(one_model(fit)))
+    record, end = past.record, past.lengths[0]
+    panel, predicted, parts = split(past, whole_number(horizon, "horizon"), exog)
     if len(days := [term.name for term in record.fitted_terms if isinstance(term, Holiday)]) > 1:
         parts["all holidays"] = np.sum([parts.pop(name) for name in days], 0)
-    axes, first = (
-        _panels(axes, len(parts) + 1, 1, (9, 1.6), sharex=True),
-        _first_shown(end, history),
-    )
+    axes = _panels(axes, len(parts) + 1, 1, (9, 1.6), sharex=True)
+    first = _first_shown(end, history)
     top, *others = np.ravel(axes)
     _data(top, record.labels, panel.values[:end], first)
     for ax, (name, values) in zip(
