@@ -1,7 +1,7 @@
-"""Box-Cox for a panel: choose each series' power and pivot."""
+"""From the `boxcox` argument to each series' transformation: its power and its pivot."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -9,20 +9,20 @@ from jarma._batching.fitting import Task
 from jarma._batching.schedule import Workers
 from jarma._boxcox.objective import LIMIT, PowerObjective
 from jarma._boxcox.transform import BoxCox
+from jarma._core.model import Model
 from jarma._core.panel import Panel
+from jarma._core.status import Status
+from jarma._estimation.options import MAX_ITER
 from jarma._estimation.solve import Recipe
+from jarma._objectives.objective import Objective
+
+ESTIMATE = "estimate"
+Power = float | str | None
+"""The argument: a power, `ESTIMATE`, or None for no transformation."""
 
 
-class Powers(NamedTuple):
-    value: np.ndarray
-    stderr: np.ndarray
-    status: np.ndarray
-    """Of the search for the power."""
-
-
-def checked_boxcox(boxcox: Any) -> float | str | None:
-    """None, a power, or "estimate"."""
-    if boxcox is None or (isinstance(boxcox, str) and boxcox == "estimate"):
+def checked_boxcox(boxcox: Any) -> Power:
+    if boxcox is None or (isinstance(boxcox, str) and boxcox == ESTIMATE):
         return boxcox
     if isinstance(boxcox, bool | str) or np.ndim(boxcox) or not np.isfinite(boxcox):
         raise ValueError(
@@ -31,37 +31,61 @@ def checked_boxcox(boxcox: Any) -> float | str | None:
     return float(boxcox)
 
 
-def given_powers(count: int, power: float | None) -> Powers:
-    """The same power for every series."""
-    value, stderr = (np.nan, np.nan) if power is None else (power, 0.0)
-    return Powers(*(np.broadcast_to(x, count) for x in (value, stderr, 0)))
+def nests(full: Power, restricted: Power) -> bool:
+    """No transformation is the power 1, but for a shift."""
+    full, restricted = (1.0 if power is None else power for power in (full, restricted))
+    return full in (restricted, ESTIMATE)
 
 
-def estimate_powers(
-    panel: Panel, recipe: Recipe, held: np.ndarray, max_iter: int, workers: Workers
-) -> Powers:
-    """Maximise the likelihood over the power and the model together."""
+def with_model(
+    power: Power, panel: Panel, recipe: Recipe, held: np.ndarray, max_iter: int, workers: Workers
+) -> tuple[BoxCox, np.ndarray | Status]:
+    """Any estimate maximises the likelihood over the power and the model together.
+
+    Also returns the status of that search.
+    """
+    if not isinstance(power, str):
+        return BoxCox.given(power, len(panel)), Status.CONVERGED
     objective = recipe.objective.recast(PowerObjective)
-    no_start = np.zeros((len(panel), 0, objective.model.n_arma))
+    start, at = np.zeros((len(panel), 0, objective.model.n_arma)), objective.model.n_params - 1
     recipe = replace(recipe, objective=objective, starts=max(recipe.starts, 1))
-    found: Any = Task(panel, recipe, held, no_start, max_iter).fit(workers)
-    at = objective.model.n_params - 1
+    found = Task(panel, recipe, held, start, max_iter).fit(workers)
     # A series that is degenerate in logarithms has power 0, and one that failed fails again.
     value = np.nan_to_num(found.parameters[:, at])
     stderr = np.where(np.abs(value) < LIMIT - 1e-4, np.sqrt(np.abs(found.cov[:, at, at])), np.nan)
-    return Powers(value, stderr, found.status)
+    return _estimated(value, stderr), np.asarray(found.status)
 
 
-def about_pivots(panel: Panel, power: np.ndarray, absorbed: bool) -> BoxCox:
+def before_order(power: Power, panel: Panel, period: int, workers: Workers) -> BoxCox:
+    """Where the order is yet to be chosen, any estimate is made under the airline model."""
+    if not isinstance(power, str):
+        return BoxCox.given(power, len(panel))
+    value, stderr = np.empty((2, len(panel)))
+    seasons = (panel.survey.span > 3 * period) & (period > 1)
+    for D in np.unique(seasons).astype(int).tolist():
+        rows, regressors = np.flatnonzero(seasons == D), panel.exog.shape[1]
+        model = Model.from_orders((0, 1, 1), (0, D, D, period), not D, regressors)
+        held, recipe = np.full((len(rows), model.n_params), np.nan), Recipe(Objective(model))
+        part, _ = with_model(power, panel.select(rows), recipe, held, MAX_ITER, workers)
+        value[rows], stderr[rows] = part.power, part.power_stderr
+    return _estimated(value, stderr)
+
+
+def _estimated(value: np.ndarray, stderr: np.ndarray) -> BoxCox:
+    pivot, estimated = np.ones(len(value)), np.ones(len(value), bool)
+    return BoxCox(power=value, pivot=pivot, power_stderr=stderr, power_estimated=estimated)
+
+
+def kept(power: Power, previous: BoxCox) -> BoxCox:
+    """For a refit that leaves the powers as they were. Estimates still count as parameters."""
+    return previous._replace(power_estimated=~np.isnan(previous.power) & (power == ESTIMATE))
+
+
+def about_pivots(boxcox: BoxCox, panel: Panel, absorbed: bool) -> BoxCox:
     """Move the pivot from 1 for the series that need it, if the model absorbs a shift."""
-    if np.isnan(power).all() or not absorbed:
-        return BoxCox(power, np.broadcast_to(1.0, len(panel)))
+    if boxcox.is_identity or not absorbed:
+        return boxcox
     largest = panel.each(np.fmax, panel.values, 1.0)
     largest = np.where((largest > 0) & np.isfinite(largest), largest, 1)
-    return BoxCox(power, np.where(power * np.log(largest) < np.log(1e-3), largest, 1))
-
-
-def log_jacobian(panel: Panel, power: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """(power - 1) times the sum of log y over the steps that `counted` marks, bar zeros."""
-    logs = np.log(np.where(counted & (panel.values > 0), panel.values, 1), dtype=float)
-    return np.where(np.isnan(power), 0, (power - 1) * panel.each(np.add, logs, 0.0))
+    tiny = boxcox.power * np.log(largest) < np.log(1e-3)
+    return boxcox._replace(pivot=np.where(tiny, largest, 1))

@@ -134,6 +134,12 @@ class Panel:
         """The same panel, read on another scale."""
         return self if transform.is_identity else replace(self, transform=transform)
 
+    def scaled_values(self) -> np.ndarray:
+        """`values` on the scale at which the panel reads."""
+        if self.transform is None:
+            return self.values
+        return self.transform.repeat(self.lengths).apply(self.values)
+
     def with_columns(self, columns: np.ndarray) -> "Panel":
         """With more regressors, which have a row for each value."""
         own = np.tile(self.exog, (len(self), 1)) if self.shared else self.exog
@@ -142,11 +148,7 @@ class Panel:
     def observed(self) -> "Panel":
         """A copy of each series' observed stretch, in float64 and transformed."""
         cut = self.select(np.arange(len(self)), self.survey.span, self.survey.first)
-        values = cut.values.astype(float)
-        values = (
-            values if cut.transform is None else cut.transform.repeat(cut.lengths).apply(values)
-        )
-        return Panel(values, cut.lengths, cut.exog)
+        return Panel(cut.scaled_values().astype(float), cut.lengths, cut.exog)
 
     def differenced(self, lags: np.ndarray) -> "Panel":
         """Each series and its regressors less themselves `lags` steps earlier; 0 leaves them be."""
@@ -171,12 +173,8 @@ class Panel:
         lengths = self.lengths[rows] if lengths is None else lengths
         values = np.asarray(self.values[runs(self.offsets[rows] + first, lengths)])
         exog = self.exog[runs(self._exog_offsets(rows) + first, lengths)]
-        return Panel(
-            values,
-            lengths,
-            exog,
-            transform=None if self.transform is None else self.transform.take(rows),
-        )
+        transform = None if self.transform is None else self.transform.take(rows)
+        return Panel(values, lengths, exog, transform=transform)
 
 
 def join(parts: Sequence[np.ndarray], lengths: Sequence[np.ndarray]) -> np.ndarray:

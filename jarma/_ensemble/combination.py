@@ -88,7 +88,7 @@ class Combination:
     def _read_new(self, member: History, new: Any, exog: Any) -> tuple[Calendar, Panel]:
         """A value is refused only if no member can transform it."""
         member, panel = member.read_new(new, exog)
-        excluded = np.all([_excluded(one, panel) for one in self.members], 0)
+        excluded = np.all([one.excluded(panel) for one in self.members], 0)
         labels = member.record.labels
         return labels.calendar, member.with_terms(usable(panel, labels, excluded))
 
@@ -100,7 +100,7 @@ class Combination:
             needed = pairs[:1] if self.pooled else pairs
             again = [refitted(one, join_panels([one.panel, panel])) for one, panel in needed]
             return self._estimated(again).announced()
-        unable = [panel.each(np.add, _excluded(one, panel) * 1, 0) > 0 for one, panel in pairs]
+        unable = [panel.each(np.add, one.excluded(panel) * 1, 0) > 0 for one, panel in pairs]
         return replace(
             self,
             members=tuple(one.extended(panel) for one, panel in pairs),
@@ -124,7 +124,3 @@ class Combination:
         if self.pooled or not self.weights.any(1).all():
             self.members[0].announced()
         return self
-
-
-def _excluded(member: History, panel: Panel) -> np.ndarray:
-    return member.boxcox.repeat(panel.lengths).excludes(panel.values)

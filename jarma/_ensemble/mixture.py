@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jarma._batching import forecasting
-from jarma._boxcox.transform import BoxCox
+from jarma._boxcox.curbed import CurbedBoxCox
 from jarma._results.forecast import error_paths, small_sample_widening
 from jarma._results.history import History
 
@@ -20,41 +20,6 @@ _CEILINGS = 3, 100
 _ABOVE_CONSENSUS = 2
 
 
-class Scale(NamedTuple):
-    """A member's Box-Cox transformation, continued above `ceiling` by its tangent."""
-
-    boxcox: BoxCox
-    """(series, 1)"""
-    ceiling: np.ndarray
-    """(series, horizon)"""
-
-    def of_series(self, row: int) -> "Scale":
-        return Scale(self.boxcox.take(row), self.ceiling[row])
-
-    def at(self, rows: np.ndarray, steps: np.ndarray) -> "Scale":
-        return Scale(self.boxcox.take((rows, 0)), self.ceiling[rows, steps])
-
-    @property
-    def _tangent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The transformed ceiling, and the slope of the data's units there."""
-        bent = np.isfinite(self.ceiling) & ~np.isnan(self.boxcox.power)
-        top = np.where(bent, self.ceiling, 1)
-        return np.where(bent, self.boxcox.apply(top), np.inf), top ** (1 - self.boxcox.power)
-
-    def invert(self, z: np.ndarray) -> np.ndarray:
-        if self.boxcox.is_identity:
-            return z
-        top, slope = self._tangent
-        return np.where(z > top, self.ceiling + (z - top) * slope, self.boxcox.invert(z))
-
-    def apply(self, y: np.ndarray) -> np.ndarray:
-        if self.boxcox.is_identity:
-            return y
-        top, slope = self._tangent
-        z = np.where(self.boxcox.excludes(y), -np.inf, self.boxcox.apply(y))
-        return np.where(z > top, top + (y - self.ceiling) / slope, z)
-
-
 class Normal(NamedTuple):
     """One member's (series, horizon) forecasts, on its own scale."""
 
@@ -62,7 +27,7 @@ class Normal(NamedTuple):
     stderr: np.ndarray
     widening: np.ndarray
     """Of each series' errors, for the estimated variance."""
-    scale: Scale
+    scale: CurbedBoxCox
 
     @classmethod
     def of(cls, member: History, future: np.ndarray, widen: bool) -> "Normal":
@@ -70,14 +35,9 @@ class Normal(NamedTuple):
         widening = np.ones((len(mean), 1))
         if widen or member.record.search is not None:
             widening = small_sample_widening(member.record, np.array([0.975]))
-        scale = Scale(member.boxcox.take((slice(None), None)), np.broadcast_to(np.inf, mean.shape))
-        return cls(mean, stderr * widening, widening, scale)
-
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the standard deviation in the data's units."""
-        if self.scale.boxcox.is_identity:
-            return self.mean, self.stderr
-        return self.scale.boxcox.moments(self.mean, self.stderr, self.scale.invert)
+        ceiling = np.broadcast_to(np.inf, mean.shape)
+        scale = CurbedBoxCox(member.boxcox.take((slice(None), None)), ceiling)
+        return cls(mean=mean, stderr=stderr * widening, widening=widening, scale=scale)
 
 
 @dataclass(frozen=True)
@@ -110,7 +70,7 @@ class Mixture:
     @np.errstate(all="ignore")
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the standard deviation, to which the members' disagreement adds."""
-        means, spreads = zip(*(part.moments() for part in self.parts), strict=True)
+        means, spreads = zip(*(p.scale.moments(p.mean, p.stderr) for p in self.parts), strict=True)
         mean = self._average(means)
         squares = [s**2 + (m - mean) ** 2 for m, s in zip(means, spreads, strict=True)]
         return mean, np.sqrt(self._average(squares))
@@ -174,9 +134,8 @@ class Mixture:
         places = rng.permuted(np.broadcast_to(np.arange(count), result.shape[:2]), axis=1)
         for j, (member, future, part) in enumerate(zip(members, futures, self.parts, strict=True)):
             for row, errors in error_paths(member, future, counts[:, j], noise, rng):
+                scale = part.scale.at(row, slice(None))
                 with np.errstate(invalid="ignore"):
-                    drawn = part.scale.of_series(row).invert(
-                        part.mean[row] + part.widening[row] * errors
-                    )
+                    drawn = scale.invert(part.mean[row] + part.widening[row] * errors)
                 result[row, places[row, ends[row, j] - len(errors) : ends[row, j]]] = drawn
         return result

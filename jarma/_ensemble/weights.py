@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from jarma._batching.forecasting import outlook
-from jarma._boxcox.powers import log_jacobian
 from jarma._core.status import Status, has_estimate, is_converged
 from jarma._results.history import History
 
@@ -25,13 +24,13 @@ _EXACT, _LAST_RESORT = 1e6, -1e9
 def _outlook(member: History, horizon: int) -> tuple[np.ndarray, np.ndarray]:
     """Whether the forecasts this far ahead are known, and whether in proportion to the data."""
     panel, boxcox = member.panel, member.boxcox.take((slice(None), None))
-    mean, stderr = outlook(member.fitted, panel.transformed(member.boxcox), horizon, member.workers)
+    mean, stderr = outlook(member.fitted, member.scaled_panel, horizon, member.workers)
     low, high = (panel.each(end, panel.values, np.nan)[:, None] for end in (np.fmin, np.fmax))
     with np.errstate(all="ignore"):
         reach = _FARTHEST * (high - low) + 1e-9 * np.abs(high)
         lower, upper = boxcox.invert(mean - 2 * stderr), boxcox.invert(mean + 2 * stderr)
-        in_logs = (stderr / boxcox.invert(mean) ** boxcox.power) ** 2
-        vague = (boxcox.power <= 0) & (in_logs - in_logs[:, :1] > _ADDED_VARIANCE_IN_LOGS)
+        in_logs = boxcox.variance_in_logs(mean, stderr)
+        vague = in_logs - in_logs[:, :1] > _ADDED_VARIANCE_IN_LOGS
     modest = (lower >= low - reach) & (upper <= high + reach) & ~vague
     return np.isfinite(mean + stderr).all(1), modest.all(1)
 
@@ -46,7 +45,7 @@ def _aic(member: History, common: np.ndarray) -> np.ndarray:
             for x in (np.log(variances), errors**2 / variances)
         )
         deviance = logs + count * np.log(np.maximum(squares / count, 1e-300))
-    deviance -= 2 * log_jacobian(panel, member.boxcox.power, common)
+    deviance -= 2 * member.boxcox.log_jacobian(panel, common)
     return deviance + 2 * member.record.outcome.n_estimated
 
 

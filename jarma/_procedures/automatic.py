@@ -3,19 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+import jax
 import numpy as np
 
 from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.forecasting import outlook
 from jarma._batching.schedule import Workers
 from jarma._batching.waiting import compile_notice, progress_bar
-from jarma._boxcox import powers as power
+from jarma._boxcox import powers
 from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._core.status import Status, is_converged
-from jarma._estimation.options import MAX_ITER, one_of, parameter_names
-from jarma._estimation.solve import Recipe
+from jarma._estimation.options import one_of, parameter_names
 from jarma._objectives.objective import Objective
 from jarma._procedures.differencing import choose_differences
 from jarma._procedures.masked import CONSTANT, DifferencedPanel, Jobs, held_for
@@ -38,7 +38,7 @@ class AutoOrder:
     """Lower bounds on p, d, q, P, D, Q."""
     constant: bool | None
     criterion: str
-    boxcox: float | str | None
+    boxcox: powers.Power
 
     def __post_init__(self) -> None:
         one_of(self.criterion, CRITERIA, "criterion")
@@ -55,28 +55,9 @@ class AutoOrder:
         """The same procedure with `count` more regressors."""
         return replace(self, model=replace(self.model, regressors=self.model.regressors + count))
 
-    def _powers(self, panel: Panel, workers: Workers) -> power.Powers:
-        if not isinstance(self.boxcox, str):
-            return power.given_powers(len(panel), self.boxcox)
-        # The power is needed before the order, so it is estimated under the airline model.
-        found = [np.zeros(len(panel)), np.full(len(panel), np.nan), np.zeros(len(panel), int)]
-        seasons = (panel.survey.span > 3 * self.model.period) & (self.model.period > 1)
-        for seasonal in np.unique(seasons).astype(int).tolist():
-            rows, period = np.flatnonzero(seasons == seasonal), self.model.period * seasonal
-            model = Model(
-                0, 1, 1, 0, seasonal, seasonal, period, not seasonal, self.model.regressors
-            )
-            held = np.full((len(rows), model.n_params), np.nan)
-            part = power.estimate_powers(
-                panel.select(rows), Recipe(Objective(model)), held, MAX_ITER, workers
-            )
-            found[0][rows], found[1][rows] = part.value, part.stderr
-        return power.Powers(*found)
-
-    def transformation(self, panel: Panel, workers: Workers) -> tuple[power.Powers, BoxCox]:
-        """Each series' Box-Cox power, and its pivot."""
-        powers = self._powers(panel, workers)
-        return powers, power.about_pivots(panel, powers.value, self.constant is not False)
+    def transformation(self, panel: Panel, workers: Workers) -> BoxCox:
+        boxcox = powers.before_order(self.boxcox, panel, self.model.period, workers)
+        return powers.about_pivots(boxcox, panel, self.constant is not False)
 
     def _bounds(self, differences: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on p, q, P, Q and the constant; no lag is over a third of the data."""
@@ -90,7 +71,7 @@ class AutoOrder:
         return least, np.maximum(least, np.column_stack([orders, constant]))
 
     def _select(
-        self, panel: Panel, shifted: np.ndarray, workers: Workers
+        self, panel: Panel, needs_mean: np.ndarray, workers: Workers
     ) -> tuple[Outcome, Candidates]:
         model = self.model
         counts = panel.each(np.add, ~np.isnan(panel.values + panel.exog.sum(1)) * 1, 0)
@@ -99,12 +80,10 @@ class AutoOrder:
         )
         differenced = DifferencedPanel.of(model, panel, d, D)
         least, most = self._bounds(d + D, counts)
-        # Only a mean absorbs the shift of a Box-Cox pivot.
-        needs_mean = (shifted | (counts < _FEW_VALUES)) & (d + D == 0)
+        needs_mean = (needs_mean | (counts < _FEW_VALUES)) & (d + D == 0)
         least[needs_mean, CONSTANT] = most[needs_mean, CONSTANT]
-        stepwise = Stepwise(
-            differenced, least, most, self.criterion, int(self.boxcox == "estimate"), workers
-        )
+        extra = int(self.boxcox == powers.ESTIMATE)
+        stepwise = Stepwise(differenced, least, most, self.criterion, extra, workers)
         stepwise.search(last=(d + D == 0) | (model.period < 2))
 
         fallback = np.isposinf(stepwise.score)
@@ -139,14 +118,14 @@ class AutoOrder:
     def select(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
         """The chosen fits, and the candidates that they beat."""
         outcome, tried = self._select_all(panel, workers)
-        if self.boxcox != "estimate" or not len(rows := self._unbounded(panel, outcome, workers)):
+        if not len(rows := self._unbounded(panel, outcome, workers)):
             return outcome, tried
         logged, others = replace(self, boxcox=0.0)._select_all(panel.select(rows), workers)
         return outcome.replaced(rows, logged), tried.replaced(rows, others)
 
     def _unbounded(self, panel: Panel, outcome: Outcome, workers: Workers) -> np.ndarray:
-        """A negative power sends some finite value to infinity. These series' forecasts near it."""
-        rows = np.flatnonzero(outcome.power < 0)
+        """The series whose forecasts come near the pole of an estimated power."""
+        rows = np.flatnonzero(outcome.boxcox.has_pole & outcome.boxcox.power_estimated)
         if not len(rows):
             return rows
         part, horizon = outcome.take(rows), max(_FAR_AHEAD, 4 * self.model.period)
@@ -160,22 +139,17 @@ class AutoOrder:
             compile_notice(workers.progress),
             progress_bar(workers.progress, len(panel), "Selecting") as advance,
         ):
-            powers, boxcox = self.transformation(panel, quiet)
+            boxcox = self.transformation(panel, quiet)
             for chunk in panel.chunks(_VALUES_AT_ONCE):
                 rows = np.arange(chunk.start, chunk.stop)
-                outcome, tried = self._select(
-                    panel.transformed(boxcox).select(rows).observed(),
-                    boxcox.pivot[rows] != 1,
-                    quiet,
-                )
+                part = panel.transformed(boxcox).select(rows).observed()
+                outcome, tried = self._select(part, boxcox.take(rows).needs_mean, quiet)
                 outcomes.append(outcome)
                 tables.append(tried._replace(rows=tried.rows + chunk.start))
                 advance(chunk.stop)
-        plain = Outcome(*map(np.concatenate, zip(*outcomes, strict=True)))
+        plain = jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
         tried = Candidates.join(tables)
-        outcome = plain.in_data_units(
-            self.objective, panel, powers, boxcox, self.boxcox == "estimate", quiet
-        )
+        outcome = plain.in_data_units(self.objective, panel, boxcox, quiet)
         jacobian = np.nan_to_num(outcome.loglik - plain.loglik)[tried.rows]
         return outcome, tried._replace(
             loglik=tried.loglik + jacobian, score=tried.score - 2 * jacobian
@@ -183,26 +157,17 @@ class AutoOrder:
 
     def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:
         """Keep each series' order and power, and estimate again from the previous estimates."""
-        powers = power.Powers(previous.power, previous.power_stderr, 0 * previous.status)
+        boxcox = powers.kept(self.boxcox, previous.boxcox)
         (p, d, q, P, D, Q), n_arma = previous.orders.astype(int).T, self.model.n_arma
         terms = np.column_stack([p, q, P, Q, previous.held[:, n_arma] != 0])
-        differenced = DifferencedPanel.of(
-            self.model, panel.transformed(previous.boxcox).observed(), d, D
-        )
+        differenced = DifferencedPanel.of(self.model, panel.transformed(boxcox).observed(), d, D)
         arma = np.nan_to_num(previous.parameters[:, :n_arma])
         held, beta = held_for(self.model, terms), self.model.slices()["beta"]
         held[:, beta] = previous.held[:, beta]
         outcome = self._finish(differenced, terms, previous.differences, held, arma, workers)
         fallback = previous.status == Status.FALLBACK
         outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
-        return outcome.in_data_units(
-            self.objective,
-            panel,
-            powers,
-            previous.boxcox,
-            self.boxcox == "estimate",
-            workers,
-        )
+        return outcome.in_data_units(self.objective, panel, boxcox, workers)
 
     def own_model(self, outcome: Outcome, row: int) -> Model:
         """The model that was chosen for one series."""

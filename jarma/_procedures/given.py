@@ -11,7 +11,7 @@ from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.fitting import Task, direct_panel
 from jarma._batching.forecasting import covariances
 from jarma._batching.schedule import Workers
-from jarma._boxcox import powers as power
+from jarma._boxcox import powers
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._estimation import options
@@ -38,7 +38,7 @@ class GivenOrder:
     held: tuple[int, ...] = ()
     """Positions of the held parameters."""
     covariance: str | None = None
-    boxcox: float | str | None = None
+    boxcox: powers.Power = None
     starts: int | None = None
     start_method: str | None = None
     max_iter: int | None = None
@@ -57,12 +57,12 @@ class GivenOrder:
         if self.method in ESTIMATORS:
             unused: dict[str, Any] = {"fixed": self.held or None, "start": self.start_method}
             unused |= {k: getattr(self, k) for k in ("starts", "max_iter", "penalty", "optimizer")}
-            unused["boxcox='estimate'"] = self.boxcox == "estimate" or None
+            unused["boxcox='estimate'"] = self.boxcox == powers.ESTIMATE or None
             for name in (name for name, value in unused.items() if value is not None):
                 self.require_search(name)
         if self.covariance is not None:
             self._check_covariance(options.one_of(self.covariance, COVARIANCES, "covariance"))
-        if self.boxcox == "estimate" and (
+        if self.boxcox == powers.ESTIMATE and (
             self.penalty is not None
             or self.method == "uls"
             or max(self.held, default=-1) in range(self.model.n_arma, self.model.n_params)
@@ -154,15 +154,12 @@ class GivenOrder:
         self, panel: Panel, held: np.ndarray, workers: Workers, start: np.ndarray | None = None
     ) -> Outcome:
         """Fit the panel. `start` is (series, given, arma)."""
-        if isinstance(self.boxcox, str):
-            limit = options.iteration_limit(self.max_iter, self.optimizer)
-            powers = power.estimate_powers(panel, self._recipe(0), held, limit, workers)
-        else:
-            powers = power.given_powers(len(panel), self.boxcox)
+        limit, recipe = options.iteration_limit(self.max_iter, self.optimizer), self._recipe(0)
+        boxcox, search = powers.with_model(self.boxcox, panel, recipe, held, limit, workers)
         free_mean = (
             self.model.constant and self.model.n_arma not in self.held and self.penalty is None
         )
-        boxcox = power.about_pivots(panel, powers.value, bool(self.model.lost or free_mean))
+        boxcox = powers.about_pivots(boxcox, panel, bool(self.model.lost or free_mean))
         read = panel.transformed(boxcox)
         outcome = Outcome.of(self.solve(read, held, start, workers), held, self.model)
         if self.method not in ESTIMATORS and self.covariance_used != "hessian":
@@ -171,9 +168,7 @@ class GivenOrder:
                 fitted, self.covariance_used, outcome.cov, outcome.estimated, read, workers
             )
             outcome = outcome._replace(cov=cov)
-        return outcome.in_data_units(
-            self.objective, panel, powers, boxcox, self.boxcox == "estimate", workers
-        )
+        return outcome.in_data_units(self.objective, panel, boxcox, workers, search)
 
     def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:
         """Fit again from the previous estimates, with one fresh start for series that have none."""

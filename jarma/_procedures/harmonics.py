@@ -147,7 +147,7 @@ def choose_beside(
     own, regressors = detach(panel, terms), panel.exog.shape[1]
     ladders = [ladder for _, ladder in _ladders(terms, regressors)] if free is None else []
     free, quiet = _allowed(panel, terms) if free is None else free, replace(workers, progress=False)
-    powers, boxcox = search.transformation(own, quiet)
+    boxcox = search.transformation(own, quiet)
     parts = []
     for chunk in panel.chunks(_NUMBERS_AT_ONCE // regressors):
         part = panel.transformed(boxcox).select(np.arange(chunk.start, chunk.stop)).observed()
@@ -158,9 +158,7 @@ def choose_beside(
     outcome = outcome.with_regressors(search.model, width(terms))
     beta = search.with_regressors(width(terms)).model.slices()["beta"]
     outcome.held[:, beta] = np.where(free, np.nan, 0)
-    return outcome._replace(
-        power=powers.value, pivot=boxcox.pivot, power_stderr=powers.stderr
-    ), tried
+    return outcome._replace(boxcox=boxcox), tried
 
 
 def trimmed(

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jarma._batching.filtering import Fitted, innovations
 from jarma._batching.schedule import Workers
-from jarma._boxcox.powers import Powers, log_jacobian
 from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
 from jarma._core.panel import Panel
@@ -32,28 +32,15 @@ class Outcome(NamedTuple):
     """The value of each held parameter, and NaN for the others."""
     orders: np.ndarray
     """p, d, q, P, D, Q"""
-    power: np.ndarray
-    """Of the Box-Cox transformation; NaN for none."""
-    pivot: np.ndarray
-    """See `BoxCox`. The mean in `parameters` is measured from it too."""
-    power_stderr: np.ndarray
-    power_estimated: np.ndarray
+    boxcox: BoxCox
+    """The mean in `parameters` is measured from its pivot too."""
 
     @classmethod
     def of(cls, solution: Solution, held: np.ndarray, model: Model) -> "Outcome":
         """The outcome of one model on untransformed data."""
-        count = len(held)
-        orders = np.broadcast_to(np.array(model.orders, np.int8), (count, 6))
-        none = np.broadcast_to(np.nan, count)
-        return cls(
-            **solution._asdict(),
-            held=held,
-            orders=orders,
-            power=none,
-            pivot=np.broadcast_to(1.0, count),
-            power_stderr=none,
-            power_estimated=np.broadcast_to(False, count),
-        )
+        orders = np.broadcast_to(np.array(model.orders, np.int8), (len(held), 6))
+        identity = BoxCox.given(None, len(held))
+        return cls(**solution._asdict(), held=held, orders=orders, boxcox=identity)
 
     @classmethod
     def blank(cls, held: np.ndarray, model: Model, status: Status) -> "Outcome":
@@ -71,11 +58,7 @@ class Outcome(NamedTuple):
         return cls.of(Solution(**fields), held, model)
 
     def take(self, rows: np.ndarray) -> "Outcome":
-        return Outcome(*(field[rows] for field in self))
-
-    @property
-    def boxcox(self) -> BoxCox:
-        return BoxCox(self.power, self.pivot)
+        return jax.tree.map(lambda field: field[rows], self)
 
     @property
     def differences(self) -> np.ndarray:
@@ -95,7 +78,7 @@ class Outcome(NamedTuple):
 
     @property
     def n_estimated(self) -> np.ndarray:
-        return self.estimated.sum(1) + self.power_estimated
+        return self.estimated.sum(1) + self.boxcox.power_estimated
 
     @property
     def stderr(self) -> np.ndarray:
@@ -127,7 +110,7 @@ class Outcome(NamedTuple):
     def replaced(self, rows: np.ndarray, others: "Outcome") -> "Outcome":
         """A copy in which `others` take the place of some series."""
         merged = self.take(np.arange(len(self.status)))
-        for whole, part in zip(merged, others, strict=True):
+        for whole, part in zip(jax.tree.leaves(merged), jax.tree.leaves(others), strict=True):
             whole[rows] = part
         return merged
 
@@ -135,28 +118,26 @@ class Outcome(NamedTuple):
         self,
         objective: Objective,
         panel: Panel,
-        powers: Powers,
         boxcox: BoxCox,
-        estimated: bool,
         workers: Workers,
+        search: np.ndarray | Status = Status.CONVERGED,
     ) -> "Outcome":
-        """Record the Box-Cox powers, and make the likelihood that of the untransformed data."""
-        used = ~np.isnan(powers.value)
-        if not used.any():
+        """Record the transformation, and make the likelihood that of the untransformed data.
+
+        `search` is the status of the search for the power.
+        """
+        if boxcox.is_identity:
             return self
         refused = boxcox.excludes(panel.each(np.fmin, panel.values, np.nan))
-        unfinished = np.isin(powers.status, [Status.MAX_ITER, Status.STALLED])
-        status = np.where(unfinished & has_estimate(self.status), powers.status, self.status)
+        unfinished = np.isin(search, [Status.MAX_ITER, Status.STALLED])
+        status = np.where(unfinished & has_estimate(self.status), search, self.status)
         for field in (self.parameters, self.cov, self.loglik):
             field[refused] = np.nan
         found = innovations(self.fitted(objective), panel.transformed(boxcox), workers)
         return self._replace(
-            loglik=self.loglik + log_jacobian(panel, powers.value, ~np.isnan(found.values)),
+            loglik=self.loglik + boxcox.log_jacobian(panel, ~np.isnan(found.values)),
             status=np.where(refused, Status.NOT_POSITIVE, status),
-            power=powers.value,
-            pivot=boxcox.pivot,
-            power_stderr=powers.stderr,
-            power_estimated=used & estimated,
+            boxcox=boxcox,
         )
 
 

@@ -13,6 +13,7 @@ from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.routes import MANY_SERIES
 from jarma._batching.schedule import Workers, capacity
 from jarma._batching.waiting import compile_notice
+from jarma._boxcox.transform import BoxCox
 from jarma._core.model import LIMITS, Model
 from jarma._core.panel import Panel, runs
 from jarma._core.status import has_estimate, is_bad_data
@@ -91,9 +92,7 @@ def _crowded(panel: Panel, rows: np.ndarray, least: int) -> set[int]:
 
 def _without(panel: Panel, found: Selection) -> Panel:
     """The series less their outliers, on the scale at which the panel reads."""
-    values = panel.values.astype(float)
-    if panel.transform is not None:
-        values = panel.transform.repeat(panel.lengths).apply(values)
+    values = panel.scaled_values().astype(float)
     for slot in range(found.counts.max()):
         rows = np.flatnonzero(found.counts > slot)
         steps, kinds, sizes = (field[rows, slot] for field in found)
@@ -107,7 +106,7 @@ def _fit_plainly(procedure: Procedure, panel: Panel, before: Outcome, workers: W
     """From every start, since another maximum may be the best once the outliers are gone."""
     if isinstance(procedure, GivenOrder):
         return replace(procedure, boxcox=None, covariance=None).run(panel, before.held, workers)
-    before = before._replace(power=np.full(len(panel), np.nan))
+    before = before._replace(boxcox=BoxCox.given(None, len(panel)))
     return replace(procedure, boxcox=None).refit(panel, before, workers)
 
 
@@ -153,7 +152,7 @@ def _unmasked(
     whole, before = panel.select(rows), plain.take(rows)
     adjusted = _without(whole, found.take(shifted))
     fitted, base = _fit_plainly(procedure, adjusted, before, workers), before.loglik
-    if not before.boxcox.is_identity:  # That likelihood has a Jacobian.
+    if whole.transform is not None:  # That likelihood has a Jacobian.
         transformed = _without(whole, Selection.empty(len(rows), 0))
         base = _fit_plainly(procedure, transformed, before, workers).loglik
     better = 2 * (fitted.loglik - base) > critical[rows] ** 2

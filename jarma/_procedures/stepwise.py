@@ -78,7 +78,7 @@ class Stepwise:
     """(series, 5) bounds on the terms."""
     criterion: str
     extra: int
-    """Parameters that were estimated beforehand: the Box-Cox power."""
+    """Parameters that were estimated beforehand, such as a transformation's."""
     workers: Workers
 
     def __post_init__(self) -> None:

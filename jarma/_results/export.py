@@ -29,7 +29,7 @@ def _coefficients(record: Record, outcome: Outcome, backend: str | None) -> Any:
     data = dict(zip("pdqPDQ", outcome.orders.T.astype(int), strict=True)) if record.search else {}
     pairs = [*data.items(), *zip(record.names, outcome.parameters.T, strict=True)]
     pairs += zip([f"{name}_stderr" for name in record.names], outcome.stderr.T, strict=True)
-    pairs += [("boxcox", outcome.power)] * (record.procedure.boxcox is not None)
+    pairs += [("boxcox", outcome.boxcox.power)] * (record.procedure.boxcox is not None)
     pairs += [("loglik", outcome.loglik), *((name, outcome.criterion(name)) for name in CRITERIA)]
     pairs += [("nobs", outcome.nobs), ("status", _status_names(outcome.status))]
     model = record.model

@@ -94,11 +94,8 @@ class Fit(Forecaster):
     @property
     def boxcox(self) -> Any:
         """The Box-Cox power, or None. `params` are on the transformed scale."""
-        return (
-            None
-            if self._record.procedure.boxcox is None
-            else self._out(self._history.outcome.power)
-        )
+        power = self._history.boxcox.power
+        return None if self._record.procedure.boxcox is None else self._out(power)
 
     @property
     def loglik(self) -> Any:
@@ -428,8 +425,7 @@ class Fit(Forecaster):
             98
         """
         history, panel = self._history.read_new(new, exog)
-        excluded = history.boxcox.repeat(panel.lengths).excludes(panel.values)
-        panel = history.with_terms(usable(panel, self._labels, excluded))
+        panel = history.with_terms(usable(panel, self._labels, history.excluded(panel)))
         if not refit:
             return Fit(history.extended(panel))
         return Fit(refitted(history, join_panels([history.panel, panel])).announced())

@@ -187,21 +187,16 @@ def make_forecast(
         small_sample = parameter_uncertainty or history.record.search is not None
     mean, stderr = forecasting.predict(fitted, history.origin, future, workers)
     if parameter_uncertainty:
-        panel = history.panel.transformed(outcome.boxcox)
         # An estimate that a boundary holds has no variance of its own.
         held = np.isnan(outcome.cov) & (outcome.status == Status.BOUNDARY)[:, None, None]
         added = forecasting.parameter_variance(
-            fitted, np.where(held, 0, outcome.cov), panel, future, workers
+            fitted, np.where(held, 0, outcome.cov), history.scaled_panel, future, workers
         )
         stderr = np.where(stderr == 0, 0, np.sqrt(stderr**2 + np.maximum(added, 0)))
     bounds = (
         mean[:, None] + standard_quantiles(history, future, levels, small_sample) * stderr[:, None]
     )
-    if (used := ~np.isnan(outcome.power)).any():
-        boxcox = outcome.boxcox.take((used, None))
-        bounds[used] = outcome.boxcox.take((used, None, None)).invert(bounds[used])
-        expected, stderr[used] = boxcox.moments(mean[used], stderr[used])
-        mean[used] = expected if point == "mean" else boxcox.invert(mean[used])
+    history.boxcox.restore(mean, stderr, bounds.swapaxes(0, 1), point)
     return labelled_forecast(history, mean, stderr, bounds, level)
 
 

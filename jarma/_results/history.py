@@ -10,7 +10,6 @@ import numpy as np
 from jarma._batching import filtering
 from jarma._batching.filtering import Fitted, States
 from jarma._batching.schedule import Workers
-from jarma._boxcox.powers import log_jacobian
 from jarma._boxcox.transform import BoxCox
 from jarma._core.panel import Panel, join, join_panels
 from jarma._data.calendar import Calendar
@@ -89,12 +88,21 @@ class History:
         return self.record.outcome.boxcox
 
     @property
+    def scaled_base(self) -> Panel:
+        """The fitted data, as the model reads them."""
+        return self.base.transformed(self.boxcox)
+
+    @property
+    def scaled_panel(self) -> Panel:
+        return self.panel.transformed(self.boxcox)
+
+    @property
     def panels(self) -> list[Panel]:
         return [self.base, *(update.panel for update in self.updates)]
 
     @cached_property
     def _base_states(self) -> States:
-        return filtering.end_states(self.fitted, self.base.transformed(self.boxcox), self.workers)
+        return filtering.end_states(self.fitted, self.scaled_base, self.workers)
 
     @cached_property
     def panel(self) -> Panel:
@@ -104,7 +112,7 @@ class History:
     @cached_property
     def innovations(self) -> Innovations:
         """Flat arrays, on the transformed scale."""
-        first = filtering.innovations(self.fitted, self.base.transformed(self.boxcox), self.workers)
+        first = filtering.innovations(self.fitted, self.scaled_base, self.workers)
         lengths = [panel.lengths for panel in self.panels]
         parts = zip(first, *(update.innovations for update in self.updates), strict=True)
         return Innovations(*(join(part, lengths) for part in parts))  # type: ignore[arg-type]
@@ -112,23 +120,16 @@ class History:
     @cached_property
     def predictions(self) -> np.ndarray:
         """The one-step predictions, flat and in the data's units."""
-        values, errors = self.panel.values, np.asarray(self.innovations.values)
-        if self.boxcox.is_identity:
-            return values - errors
-        boxcox = self.boxcox.repeat(self.lengths)
-        return boxcox.invert(boxcox.apply(values) - errors)
+        return self.boxcox.predictions(self.panel, np.asarray(self.innovations.values))
 
-    @property
+    @cached_property
     def residuals(self) -> np.ndarray:
-        """The data less `predictions`."""
-        if self.boxcox.is_identity:
-            return np.asarray(self.innovations.values)
-        return self.panel.values - self.predictions
+        return self.boxcox.residuals(self.panel, np.asarray(self.innovations.values))
 
     @property
     def origin(self) -> Panel | States:
         """What forecasts start from."""
-        return self.base.transformed(self.boxcox) if self.states is None else self.states
+        return self.scaled_base if self.states is None else self.states
 
     def extended(self, new: Panel) -> "History":
         """With more values filtered. Only the first update reads the fitted data."""
@@ -138,10 +139,10 @@ class History:
         )
         counted = ~np.isnan(found.values)
         update = Update(
-            new,
-            found,
-            loglik + log_jacobian(new, self.boxcox.power, counted),
-            new.each(np.add, counted * 1, 0),
+            panel=new,
+            innovations=found,
+            loglik=loglik + self.boxcox.log_jacobian(new, counted),
+            nobs=new.each(np.add, counted * 1, 0),
         )
         updates = (*self.updates, update)
         return replace(self, lengths=self.lengths + new.lengths, updates=updates, states=states)
@@ -172,6 +173,10 @@ class History:
             return self
         labels = replace(self.record.labels, calendar=calendar)
         return replace(self, record=self.record._replace(labels=labels))
+
+    def excluded(self, new: Panel) -> np.ndarray:
+        """The values that its transformation cannot take."""
+        return self.boxcox.repeat(new.lengths).excludes(new.values)
 
     def with_terms(self, new: Panel) -> Panel:
         """Values that follow these, with every regressor."""

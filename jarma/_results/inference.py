@@ -45,9 +45,7 @@ def _profiler(history: History) -> Any:
         raise ValueError(
             "The parameters were not estimated on the updated data. Update with refit=True."
         )
-    return Profiler(
-        objective, history.base.transformed(history.boxcox), record.outcome, history.workers
-    )
+    return Profiler(objective, history.scaled_base, record.outcome, history.workers)
 
 
 def positions(names: str | Sequence[str] | None, every: list[str]) -> list[int]:

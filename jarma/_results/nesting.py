@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jarma._boxcox.powers import nests
 from jarma._data.notices import warn
 from jarma._results.history import History
 from jarma._statistics.hypotheses import TestResult, chi_squared
@@ -19,16 +20,12 @@ def _is_nested(restricted: History, full: History) -> bool:
     small_held, large_held = (
         dict(zip(record.names, record.outcome.held.T, strict=True)) for record in (small, large)
     )
-    small_power, large_power = (
-        1.0 if record.procedure.boxcox is None else record.procedure.boxcox
-        for record in (small, large)
-    )
     return bool(
         set(small_held) <= set(large_held)
         and all((np.isnan(v) | (v == small_held.get(k, 0))).all() for k, v in large_held.items())
         and (small.noise == large.noise or (small.noise, large.noise) == ("normal", "t"))
         and (small.model.period == large.model.period or not (small.model.P or small.model.Q))
-        and large_power in (small_power, "estimate")
+        and nests(large.procedure.boxcox, small.procedure.boxcox)
         and (large.outcome.n_estimated > small.outcome.n_estimated).any()
     )
 

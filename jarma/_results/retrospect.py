@@ -102,30 +102,15 @@ class InSample:
         return f"<InSample of {self._columns}, each from {self.steps} before{intervals}>"
 
 
-def _to_data_units(history: History, mean: np.ndarray, stderr: np.ndarray, *bounds: Any) -> None:
-    """Undo Box-Cox in place."""
-    if history.boxcox.is_identity:
-        return
-    boxcox = history.boxcox.repeat(history.lengths)
-    used = ~np.isnan(boxcox.power) & ~np.isnan(mean)
-    boxcox = boxcox.take(used)
-    stderr[used] = boxcox.moments(mean[used], stderr[used])[1]
-    for x in (mean, *bounds):
-        x[used] = boxcox.invert(x[used])
-
-
 def interpolate(history: History) -> Interpolation:
     """Fill the missing steps. Only the series that have any are smoothed."""
     panel, lengths, labels = history.panel, history.lengths, history.record.labels
     missing = np.isnan(panel.values)
-    mean, stderr = found = smoothing.interpolate(
-        history.fitted,
-        panel.transformed(history.boxcox),
-        panel.each(np.logical_or, missing, False),
-        history.workers,
-    )
+    wanted = panel.each(np.logical_or, missing, False)
+    found = smoothing.interpolate(history.fitted, history.scaled_panel, wanted, history.workers)
     found[:, ~missing] = np.nan
-    _to_data_units(history, mean, stderr)
+    mean, stderr = found
+    history.boxcox.repeat(lengths).restore(mean, stderr, where=~np.isnan(mean))
     mean[~missing], stderr[~missing] = panel.values[~missing], 0
     columns = _Columns(panel.values, {"mean": mean, "stderr": stderr}, lengths, labels)
     return Interpolation(labels.series(mean, lengths), labels.series(stderr, lengths), columns)
@@ -133,15 +118,13 @@ def interpolate(history: History) -> Interpolation:
 
 def predictions(history: History, steps: int) -> np.ndarray:
     """Means and standard errors on the transformed scale."""
-    panel = history.panel.transformed(history.boxcox)
+    panel = history.scaled_panel
     # One step ahead, the innovations already say it all for a series that misses nothing.
     wanted = (steps > 1) | (panel.survey.span - panel.survey.missing < panel.lengths)
     found = smoothing.predict(history.fitted, panel, wanted, steps, history.workers)
     if steps == 1:
         errors, variances, _ = map(np.asarray, history.innovations)
-        values = panel.values
-        if not history.boxcox.is_identity:
-            values = history.boxcox.repeat(panel.lengths).apply(values)
+        values = panel.scaled_values()
         np.copyto(found, [values - errors, np.sqrt(variances)], where=~np.isnan(errors))
     return found
 
@@ -163,8 +146,7 @@ def _step_quantiles(history: History, steps: int, levels: np.ndarray) -> np.ndar
         # The law of an error depends only on how many steps of noise it sums.
         further, states = _unseen_before(history.panel, steps), history.states
         if states is None:
-            base = history.base.transformed(history.boxcox)
-            states = filtering.end_states(history.fitted, base, history.workers)
+            states = filtering.end_states(history.fitted, history.scaled_base, history.workers)
         history = replace(history, states=states._replace(pending=np.full(count, steps - 1)))
     future = np.zeros((count, further.max() + 1, model.regressors))
     quantiles = standard_quantiles(history, future, levels, history.record.search is not None)
@@ -188,7 +170,7 @@ def in_sample(history: History, steps: int, level: Any) -> InSample:
     limits.at_most(limits.NUMBERS, 2 * len(levels) * lengths.sum(), "2 x levels x values", remedy)
     mean, stderr = predictions(history, steps)
     bounds = mean + _step_quantiles(history, steps, levels) * stderr
-    _to_data_units(history, mean, stderr, *bounds)
+    history.boxcox.repeat(lengths).restore(mean, stderr, bounds, where=~np.isnan(mean))
     lower, upper = np.split(bounds, 2)
     results = {"mean": mean, "stderr": stderr}
     for j, percent in enumerate(levels):

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._data.calendar import Calendar
@@ -81,7 +82,9 @@ def _encode(history: History) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "calendar": {"clock": asdict(calendar.clock)}
         | {k: getattr(calendar, k) for k in ("rule", "step", "snaps")},
     }
-    arrays |= record.outcome._asdict() | {"origin": calendar.origin, "anchor": calendar.anchor}
+    arrays |= record.outcome._asdict() | record.outcome.boxcox._asdict()
+    del arrays["boxcox"]
+    arrays |= {"origin": calendar.origin, "anchor": calendar.anchor}
     arrays |= {"values": base.values, "lengths": base.lengths, "exog": base.exog}
     if calendar.opening is not None:
         arrays |= {"open_slots": calendar.opening.patterns, "open_pattern": calendar.opening.which}
@@ -139,7 +142,8 @@ def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> History:
     labels = _labels(header, arrays)
     search = _procedure(AutoOrder, header["search"])
     candidates = search and Candidates(*(arrays[f"candidate_{k}"] for k in Candidates._fields))
-    outcome = Outcome(*(arrays[k] for k in Outcome._fields))
+    boxcox = BoxCox._make(arrays[k] for k in BoxCox._fields)
+    outcome = Outcome._make(boxcox if k == "boxcox" else arrays[k] for k in Outcome._fields)
     panels = [Panel(arrays["values"], arrays["lengths"], arrays["exog"], header["shared_exog"])]
     if "update_lengths" in arrays:
         lengths = arrays["update_lengths"]

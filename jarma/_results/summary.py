@@ -184,26 +184,12 @@ def _coefficients(record: Record, outcome: Outcome, params: Params) -> TextTable
             rows.append([name, value, stderr, "", ""])
         else:
             rows.append([name, value, stderr, f"{value / stderr:.2f}", f"{p[j]:.3f}"])
-    if not np.isnan(outcome.power[0]):
-        rows.append(
-            [
-                "boxcox",
-                outcome.power[0],
-                outcome.power_stderr[0] if outcome.power_estimated[0] else "fixed",
-                "",
-                "",
-            ]
-        )
+    if not (boxcox := outcome.boxcox.take(0)).is_identity:
+        spread = boxcox.power_stderr if boxcox.power_estimated else "fixed"
+        rows.append(["boxcox", boxcox.power, spread, "", ""])
     if model.constant and model.ar_lags:
-        rows.append(
-            [
-                "intercept",
-                params.mean * (1 - params.ar.sum()) * (1 - params.sar.sum()),
-                "implied",
-                "",
-                "",
-            ]
-        )
+        intercept = params.mean * (1 - params.ar.sum()) * (1 - params.sar.sum())
+        rows.append(["intercept", intercept, "implied", "", ""])
     return TextTable(["", "estimate", "stderr", "z", "p"], rows)
 
 
@@ -237,7 +223,7 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
             strict=True,
         )
     )
-    columns |= {"boxcox": outcome.power, "loglik": outcome.loglik, "nobs": outcome.nobs}
+    columns |= {"boxcox": outcome.boxcox.power, "loglik": outcome.loglik, "nobs": outcome.nobs}
     finite = {name: values[np.isfinite(values)] for name, values in columns.items()}
     spread = [
         [name, len(v), *np.percentile(v, [5, 50, 95])] for name, v in finite.items() if len(v)

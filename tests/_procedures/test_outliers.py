@@ -2,6 +2,7 @@ import warnings
 from typing import NamedTuple
 
 import dense
+import jax
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -186,7 +187,8 @@ def test_clean_and_failed_series_keep_their_outcome():
     procedure, panel, before = plain(series, (1, 0, 1))
     term, outcome = search_outliers(procedure, panel, before, None, Workers.of())
     assert term.used.sum(1).tolist() == [0, 0, 0, 0, 0, 3]
-    for after, expected in zip(outcome, before.with_regressors(procedure.model, 3), strict=True):
+    both = map(jax.tree.leaves, (outcome, before.with_regressors(procedure.model, 3)))
+    for after, expected in zip(*both, strict=True):
         np.testing.assert_array_equal(after[:-1], expected[:-1])
     for some in ([clean], failed):
         term, outcome, _ = searched(some, (1, 0, 1))
