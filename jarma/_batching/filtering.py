@@ -24,7 +24,7 @@ _SHORTEST_UPDATE = 16
 _NUMBERS_AT_ONCE = 1 << 20
 
 
-class States(NamedTuple):
+class EndStates(NamedTuple):
     """Each series' state at its last observed value, zero-filled to one size."""
 
     state: State
@@ -33,7 +33,7 @@ class States(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Fitted:
+class FittedModels:
     """Parameters for each series, laid out as in the model of `objective`."""
 
     objective: Objective
@@ -104,7 +104,7 @@ def filter_one(
 
 
 def _filter_block(
-    fitted: Fitted,
+    fitted: FittedModels,
     objective: Objective,
     block: Block,
     data: tuple[np.ndarray, np.ndarray],
@@ -121,7 +121,7 @@ def _loglik(objective: Objective, parameters: np.ndarray, found: Innovations) ->
     return terms.sum(1)
 
 
-def state_of(fitted: Fitted, panel: Panel, objective: Objective, block: Block) -> State:
+def state_of(fitted: FittedModels, panel: Panel, objective: Objective, block: Block) -> State:
     """The states of one block."""
     return _filter_block(fitted, objective, block, panel.aligned(block.rows, block.shape))[1]
 
@@ -144,7 +144,7 @@ def _scatter(
         whole[target] = part.ravel()[source]
 
 
-def innovations(fitted: Fitted, panel: Panel, workers: Workers) -> Innovations:
+def innovations(fitted: FittedModels, panel: Panel, workers: Workers) -> Innovations:
     """Flat arrays, laid out like the panel's values."""
     result, (first, span, gaps, _) = _blank_innovations(panel), panel.survey
 
@@ -157,7 +157,7 @@ def innovations(fitted: Fitted, panel: Panel, workers: Workers) -> Innovations:
     return result
 
 
-def _blank_states(fitted: Fitted, count: int, unknown: bool) -> State:
+def _blank_states(fitted: FittedModels, count: int, unknown: bool) -> State:
     size, lost = fitted.objective.model.integrated_size, fitted.objective.model.lost * unknown
     diffuse = Diffuse(np.zeros((count, lost, lost)), np.zeros(count, int))  # type: ignore[arg-type]
     return State(np.zeros((count, size)), np.zeros((count, size, size)), diffuse)  # type: ignore[arg-type]
@@ -169,14 +169,14 @@ def _store(into: State, rows: np.ndarray, state: State) -> None:
         whole[(rows, *corner)] = part[(slice(None), *corner)]
 
 
-def load(states: States, model: Model, block: Block) -> State:
+def load(states: EndStates, model: Model, block: Block) -> State:
     """The stored states of one block, cut to the size of its own model."""
     (mean, cov, (unknown, rank)), size, rows = states.state, model.integrated_size, block.rows
     diffuse = Diffuse(unknown[rows, : model.lost, : model.lost], rank[rows])
     return State(mean[rows, :size], cov[rows, :size, :size], diffuse)
 
 
-def end_states(fitted: Fitted, panel: Panel, workers: Workers) -> States:
+def end_states(fitted: FittedModels, panel: Panel, workers: Workers) -> EndStates:
     """The state of every series after the whole panel."""
     _, span, gaps, _ = panel.survey
     state = _blank_states(fitted, len(panel), bool(gaps.any()))
@@ -185,12 +185,12 @@ def end_states(fitted: Fitted, panel: Panel, workers: Workers) -> States:
         _store(state, block.rows, state_of(fitted, panel, objective, block))
 
     fitted.visit(span, gaps, work, workers)
-    return States(state=state, pending=pending(panel))
+    return EndStates(state=state, pending=pending(panel))
 
 
 def advance(
-    fitted: Fitted, states: States, new: Panel, workers: Workers
-) -> tuple[Innovations, States, np.ndarray]:
+    fitted: FittedModels, states: EndStates, new: Panel, workers: Workers
+) -> tuple[Innovations, EndStates, np.ndarray]:
     """Filter new values. Returns their innovations, the next states and their log-likelihood."""
     result, loglik = _blank_innovations(new), np.zeros(len(new))
     state = _blank_states(fitted, len(new), bool(states.state.diffuse.cov.size))
@@ -206,4 +206,4 @@ def advance(
         loglik[rows] = _loglik(objective, fitted.tile(block), found)
 
     fitted.visit(steps, np.ones(len(new), bool), work, workers, resumed=True)
-    return result, States(state, pending(new) + np.where(seen, 0, states.pending)), loglik
+    return result, EndStates(state, pending(new) + np.where(seen, 0, states.pending)), loglik

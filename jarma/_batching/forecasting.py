@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jarma._backend.arrays import vmap
 from jarma._backend.kernels import Kernel
 from jarma._batching import filtering
-from jarma._batching.filtering import Fitted, States
+from jarma._batching.filtering import EndStates, FittedModels
 from jarma._batching.schedule import Block, Workers, capacity, padded
 from jarma._core.panel import Panel
 from jarma._estimation.covariance import other_covariance
@@ -52,17 +52,17 @@ def _horizon_tile(
 def _from_states(
     function: Callable[..., Ahead],
     collect: Callable[[np.ndarray, np.ndarray, State, Ahead], None],
-    fitted: Fitted,
-    source: Panel | States,
+    fitted: FittedModels,
+    source: Panel | EndStates,
     future: np.ndarray,
     workers: Workers,
 ) -> None:
     """Apply `function` to the states, which are filtered block by block unless they are stored."""
-    skip = source.pending if isinstance(source, States) else filtering.pending(source)
+    skip = source.pending if isinstance(source, EndStates) else filtering.pending(source)
 
     def work(objective: Objective, block: Block, device: jax.Device) -> None:
         model = objective.model
-        if isinstance(source, States):
+        if isinstance(source, EndStates):
             state = filtering.load(source, model, block)
         else:
             state = filtering.state_of(fitted, source, objective, block)
@@ -74,7 +74,7 @@ def _from_states(
         output = vmap(ahead)(fitted.tile(block), state, future[rows], skip[rows])
         collect(rows, skip[rows], state, output)
 
-    if isinstance(source, States):
+    if isinstance(source, EndStates):
         spans, gaps = 0 * skip, skip >= 0
     else:
         spans, gaps = source.survey.span, source.survey.gaps
@@ -82,7 +82,7 @@ def _from_states(
 
 
 def predict(
-    fitted: Fitted, source: Panel | States, future: np.ndarray, workers: Workers
+    fitted: FittedModels, source: Panel | EndStates, future: np.ndarray, workers: Workers
 ) -> np.ndarray:
     """Means and standard errors, as (2, series, horizon). `future` is (series, horizon, k)."""
     result = np.full((2, *future.shape[:2]), np.nan)
@@ -94,7 +94,7 @@ def predict(
     return result
 
 
-def outlook(fitted: Fitted, panel: Panel, horizon: int, workers: Workers) -> np.ndarray:
+def outlook(fitted: FittedModels, panel: Panel, horizon: int, workers: Workers) -> np.ndarray:
     """`predict`, if the regressors keep the values of each series' last observation."""
     rows, (first, span, _, _) = np.arange(len(panel)), panel.survey
     _, last = panel.window(rows, first + span - 1, np.minimum(span, 1), (len(rows), 1))
@@ -104,7 +104,7 @@ def outlook(fitted: Fitted, panel: Panel, horizon: int, workers: Workers) -> np.
 
 
 def responses(
-    fitted: Fitted, source: Panel | States, future: np.ndarray, workers: Workers
+    fitted: FittedModels, source: Panel | EndStates, future: np.ndarray, workers: Workers
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """For each series with parameters, how unit shocks make its forecast errors.
 
@@ -124,7 +124,7 @@ def responses(
 
 
 def parameter_variance(
-    fitted: Fitted, cov: np.ndarray, panel: Panel, future: np.ndarray, workers: Workers
+    fitted: FittedModels, cov: np.ndarray, panel: Panel, future: np.ndarray, workers: Workers
 ) -> np.ndarray:
     """What the error in the estimates adds to each forecast's variance, by the delta method."""
     result, skip = np.full(future.shape[:2], np.nan), filtering.pending(panel)
@@ -146,7 +146,7 @@ def _covariance_tile(objective: Objective, kind: str, *tile: Array) -> Array:
 
 
 def covariances(
-    fitted: Fitted,
+    fitted: FittedModels,
     kind: str,
     hessian_cov: np.ndarray,
     estimated: np.ndarray,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jarma._backend.arrays import host
-from jarma._batching.filtering import Fitted, unpack
+from jarma._batching.filtering import FittedModels, unpack
 from jarma._batching.schedule import Block, Workers
 from jarma._core.model import Model
 from jarma._core.panel import Panel, runs
@@ -32,7 +32,7 @@ def _trimmed(params: Params, model: Model) -> tuple[Params, Model]:
 
 def _each_step(
     function: Callable[..., Any],
-    fitted: Fitted,
+    fitted: FittedModels,
     panel: Panel,
     wanted: np.ndarray,
     conditional: np.ndarray,
@@ -58,7 +58,9 @@ def _each_step(
     return result
 
 
-def interpolate(fitted: Fitted, panel: Panel, wanted: np.ndarray, workers: Workers) -> np.ndarray:
+def interpolate(
+    fitted: FittedModels, panel: Panel, wanted: np.ndarray, workers: Workers
+) -> np.ndarray:
     """By the exact smoother, whatever the estimator.
 
     An AR part that is not stationary has no exact start, and takes the conditional one.
@@ -70,7 +72,7 @@ def interpolate(fitted: Fitted, panel: Panel, wanted: np.ndarray, workers: Worke
 
 
 def predict(
-    fitted: Fitted, panel: Panel, wanted: np.ndarray, steps: int, workers: Workers
+    fitted: FittedModels, panel: Panel, wanted: np.ndarray, steps: int, workers: Workers
 ) -> np.ndarray:
     """By the filter that gives the fit's residuals and forecasts."""
     conditional = fitted.explosive | fitted.objective.conditional

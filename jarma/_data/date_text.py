@@ -53,7 +53,7 @@ class Unreadable(ValueError):
     """Raised with the position of the first text that is no time."""
 
 
-class Moments(NamedTuple):
+class ClockReadings(NamedTuple):
     """Microseconds on the local clock, and ahead of UTC if any text says so."""
 
     wall: np.ndarray
@@ -145,7 +145,7 @@ def _centuries(moments: list[dt.datetime]) -> list[dt.datetime]:
     return [moment.replace(year=last - (last - moment.year) % 100) for moment in moments]
 
 
-def read_text(texts: list[str], spelling: str) -> Moments:
+def read_text(texts: list[str], spelling: str) -> ClockReadings:
     """`spelling` is a format for `strptime`, or one of `ORDERS` to go by the look of each text."""
     date_of, time_of = cache(partial(_date, order=spelling)), cache(_time_of_day)
     moments: list[dt.datetime] = []
@@ -172,9 +172,9 @@ def read_text(texts: list[str], spelling: str) -> Moments:
         moments = _centuries(moments)
     offsets = [moment.utcoffset() for moment in moments]
     if set(offsets) == {None}:
-        return Moments(_microseconds([moment - _EPOCH for moment in moments]), None)
+        return ClockReadings(_microseconds([moment - _EPOCH for moment in moments]), None)
     wall = _microseconds([moment.replace(tzinfo=None) - _EPOCH for moment in moments])
-    return Moments(wall, _microseconds([offset or dt.timedelta() for offset in offsets]))
+    return ClockReadings(wall, _microseconds([offset or dt.timedelta() for offset in offsets]))
 
 
 def _iso(text: str) -> dt.datetime:

@@ -53,7 +53,7 @@ class Opening:
         return weeks * self.patterns.shape[1] + in_order[which, rank]
 
 
-class _Groups(NamedTuple):
+class _Attendance(NamedTuple):
     """For each series and each hour, day or single slot: how often it had a row, and came round."""
 
     seen: np.ndarray
@@ -90,17 +90,17 @@ def _patterns(seen: np.ndarray, due: np.ndarray, period: int) -> tuple[np.ndarra
     is_open, stray = np.ones(seen.shape, bool), np.zeros(seen.shape, bool)
     daily = seen.shape[2] == 1
 
-    def close(groups: _Groups, allowed: np.ndarray | np.bool_) -> None:
+    def close(groups: _Attendance, allowed: np.ndarray | np.bool_) -> None:
         used = _total(groups.seen > 0)
         shut = (groups.closed_beyond_chance() | (used == period)) & (used > 1) & allowed
         is_open[shut] &= ~groups.empty[shut]
         if period > 1:
             stray[...] |= groups.rare & (used - _total(groups.rare) == period)[:, None, None]
 
-    hours = _Groups(seen.sum(1, keepdims=True), due.sum(1, keepdims=True))
+    hours = _Attendance(seen.sum(1, keepdims=True), due.sum(1, keepdims=True))
     if not daily:
         close(hours, _total((hours.seen > 0) & ~hours.rare) > 1)
-    days = _Groups(seen.max(2, keepdims=True), (due * is_open).max(2, keepdims=True))
+    days = _Attendance(seen.max(2, keepdims=True), (due * is_open).max(2, keepdims=True))
     idle = (days.seen == 0)[:, ~WEEKDAYS].all((1, 2)) & (_total(days.seen > 0) > 1)
     weekdays = idle & days.empty[:, ~WEEKDAYS].any((1, 2)) & (daily | ~is_open.all((1, 2)))
     if not _counts_closed_slots(period, seen.shape[2]):
@@ -108,7 +108,7 @@ def _patterns(seen: np.ndarray, due: np.ndarray, period: int) -> tuple[np.ndarra
         close(days, regular & ~(weekdays & (period > 1) & (period % 5 == 0)))
     is_open[weekdays] &= WEEKDAYS[:, None]
     if not daily:
-        close(slots := _Groups(seen, due * is_open), ~slots.rare.any((1, 2)))
+        close(slots := _Attendance(seen, due * is_open), ~slots.rare.any((1, 2)))
     return is_open, stray
 
 

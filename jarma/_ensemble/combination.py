@@ -9,7 +9,7 @@ import numpy as np
 from jarma._core.panel import Panel, join_panels
 from jarma._data.calendar import Calendar
 from jarma._data.continuation import usable
-from jarma._ensemble.mixture import Mixture, Normal
+from jarma._ensemble.mixture import MemberForecast, Mixture
 from jarma._ensemble.pool import members_beside
 from jarma._ensemble.weights import log_weights, normalised
 from jarma._estimation.options import one_of
@@ -71,7 +71,7 @@ class Combination:
 
     def mixture(self, futures: Sequence[np.ndarray]) -> Mixture:
         pairs, panel = zip(self.members, futures, strict=True), self.members[0].panel
-        mixture = Mixture([Normal.of(*pair, self.pooled) for pair in pairs], self.weights)
+        mixture = Mixture([MemberForecast.of(*pair, self.pooled) for pair in pairs], self.weights)
         return mixture.curbed(panel.each(np.fmax, panel.values, np.nan)) if self.pooled else mixture
 
     def forecast(

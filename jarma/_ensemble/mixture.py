@@ -20,7 +20,7 @@ _CEILINGS = 3, 100
 _ABOVE_CONSENSUS = 2
 
 
-class Normal(NamedTuple):
+class MemberForecast(NamedTuple):
     """One member's (series, horizon) forecasts, on its own scale."""
 
     mean: np.ndarray
@@ -30,7 +30,7 @@ class Normal(NamedTuple):
     scale: CurbedBoxCox
 
     @classmethod
-    def of(cls, member: History, future: np.ndarray, widen: bool) -> "Normal":
+    def of(cls, member: History, future: np.ndarray, widen: bool) -> "MemberForecast":
         mean, stderr = forecasting.predict(member.fitted, member.origin, future, member.workers)
         widening = np.ones((len(mean), 1))
         if widen or member.record.search is not None:
@@ -42,7 +42,7 @@ class Normal(NamedTuple):
 
 @dataclass(frozen=True)
 class Mixture:
-    parts: Sequence[Normal]
+    parts: Sequence[MemberForecast]
     weights: np.ndarray
     """(series, member)"""
 

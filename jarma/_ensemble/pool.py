@@ -21,7 +21,7 @@ _LEAST_REPEATS = 6
 """A seasonal member needs over this many values beyond the first season, or else a second."""
 
 
-class Design(NamedTuple):
+class Member(NamedTuple):
     order: tuple[int, int, int]
     seasonal: tuple[int, int, int] = (0, 0, 0)
     drift: bool = False
@@ -29,21 +29,21 @@ class Design(NamedTuple):
 
 
 WITHOUT_SEASON = (
-    Design((0, 1, 0), drift=True),
-    Design((0, 1, 0), drift=True, boxcox=0.5),
-    Design((0, 1, 0), drift=True, boxcox=0.0),
-    Design((1, 1, 1)),
-    Design((1, 1, 1), drift=True),
-    Design((1, 1, 1), boxcox=0.0),
-    Design((0, 2, 1)),
+    Member((0, 1, 0), drift=True),
+    Member((0, 1, 0), drift=True, boxcox=0.5),
+    Member((0, 1, 0), drift=True, boxcox=0.0),
+    Member((1, 1, 1)),
+    Member((1, 1, 1), drift=True),
+    Member((1, 1, 1), boxcox=0.0),
+    Member((0, 2, 1)),
 )
 WITH_SEASON = tuple(
     design._replace(boxcox=power)
     for design in (
-        Design((0, 1, 1), (0, 1, 1)),
-        Design((1, 0, 1), (0, 1, 1)),
-        Design((1, 0, 1), (0, 1, 1), drift=True),
-        Design((0, 1, 1)),
+        Member((0, 1, 1), (0, 1, 1)),
+        Member((1, 0, 1), (0, 1, 1)),
+        Member((1, 0, 1), (0, 1, 1), drift=True),
+        Member((0, 1, 1)),
     )
     for power in (None, 0.0)
 )

@@ -1,9 +1,9 @@
 """The Kalman filter, set up for passes that read its state at every step, observed or not."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jarma._backend.arrays import host_device, row_index, xp
 from jarma._backend.loops import scan
@@ -118,7 +118,7 @@ def _diffuse_phase(seen: Array, model: Model, weights: Poly) -> tuple[Array, Arr
     own_fixed = season_counts(seen, model)[0] >= model.D
     head = in_lanes(np.arange(model.lost) == 0, seen[0])
 
-    def step(carry: tuple[Diffuse, Array], t: Array | int) -> tuple[Any, tuple[Array, ...]]:
+    def step(carry: tuple[Diffuse, Array], t: Array | int) -> tuple[PyTree, tuple[Array, ...]]:
         (cov, rank), shared = carry
         cov = xp.where((head[:, None] | head) & (own_fixed[t] & (shared == 0)), 0, cov)
         counted, gain, after = resolve(Diffuse(cov, rank), seen[t][None], xp.ones(lanes), model)
@@ -137,7 +137,7 @@ def _diffuse_phase(seen: Array, model: Model, weights: Poly) -> tuple[Array, Arr
     else:
         carry, (counted, forced, row, unknown) = scan(step, carry, np.arange(len(seen)))
     counted = xp.concatenate([counted, seen[len(counted) :]])
-    return counted, forced, DiffusePhase(row, unknown, carry[1])
+    return counted, forced, DiffusePhase(row=row, unknown=unknown, shared=carry[1])
 
 
 def _conditional_start(params: Params, model: Model, head: Array, skip: int) -> KalmanState:
@@ -161,7 +161,7 @@ def set_up(
     first, lanes = xp.argmax(seen, 0), seen.shape[1:]
     if skip is None:
         empty = xp.zeros((0, 1, *lanes))
-        exact = kalman_filter(params, model, Series(empty, seen, empty))
+        exact = kalman_filter(params, model, Series(empty, seen, forced_gain=empty))
         start, accurate = exact.start, exact.accurate
     else:
         given = model.lost + skip
@@ -172,17 +172,15 @@ def set_up(
         counted, forced, diffuse = _diffuse_phase(seen, model, weights)
     else:
         counted, forced = seen, xp.zeros((0, model.lost, *lanes))
-        diffuse = DiffusePhase(forced, seen[:0], 0 * first)
+        diffuse = DiffusePhase(row=forced, unknown=seen[:0], shared=0 * first)
     system = system_of(params, model)
-    size = len(system.ma)
+    size, value = len(system.ma), xp.where(seen, moved(values, first), 0)
     return ForwardPass(
         system=system,
         start=KalmanState(resize(start.prediction, size), grow(start.cov, size)),
         accurate=accurate,
         first=first,
         seen=seen,
-        inputs=StepInputs(
-            xp.where(seen, moved(values, first), 0), counted, in_state(forced, params, model)
-        ),
+        inputs=StepInputs(value=value, counted=counted, forced=in_state(forced, params, model)),
         diffuse=diffuse,
     )

@@ -13,8 +13,9 @@ from jarma._backend.tracing import computing_in, is_single
 from jarma._core.model import Model
 from jarma._likelihood.arguments import checked
 from jarma._likelihood.density import checked_filter, nan_if
+from jarma._likelihood.predict import Prediction
 from jarma._likelihood.series import align
-from jarma._likelihood.smoother import Smoothed, smooth
+from jarma._likelihood.smoother import smooth
 from jarma.process.params import Params
 
 _NUDGED_COPIES = 3
@@ -32,7 +33,7 @@ def interpolate(
     *,
     gaps: bool | None = None,
     dtype: DTypeLike = jnp.float64,
-) -> Smoothed:
+) -> Prediction:
     """Estimate the missing steps of one series from all its values, for known parameters.
 
     The result is the exact Gaussian conditional mean and standard deviation, with a diffuse start
@@ -63,7 +64,7 @@ def interpolate(
         return _interpolate(*checked(params, y, d, D, period, exog, True)[:-1])
 
 
-def _keeps_digits(params: Params, model: Model, y: Array, exog: Array, found: Smoothed) -> Array:
+def _keeps_digits(params: Params, model: Model, y: Array, exog: Array, found: Prediction) -> Array:
     """Whether each step stays as it is when the parameters and the data get other last bits."""
     params, y, exog, found = lax.stop_gradient((params, y, exog, found))
     rng, epsilon = np.random.default_rng(0), float(np.finfo(np.float32).eps)
@@ -79,11 +80,11 @@ def _keeps_digits(params: Params, model: Model, y: Array, exog: Array, found: Sm
 
 
 @partial(jax.jit, static_argnames="model")
-def _interpolate(params: Params, model: Model, y: Array, exog: Array) -> Smoothed:
+def _interpolate(params: Params, model: Model, y: Array, exog: Array) -> Prediction:
     filtered = checked_filter(params, model, *align(y, exog)[:2], True)
     found = smooth(filtered.params, model, y, exog)
     factor = nan_if(~filtered.allowed)
     if is_single():
         kept = ~filtered.undefined & _keeps_digits(filtered.params, model, y, exog, found)
         factor *= nan_if(~kept & jnp.isnan(y) & ~jnp.isnan(found.mean))
-    return Smoothed(*(part * factor for part in found))
+    return Prediction(*(part * factor for part in found))

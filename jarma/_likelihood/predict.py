@@ -18,10 +18,10 @@ Future = Float[Array, "horizon k"]
 
 
 class Prediction(NamedTuple):
-    """Forecasts and their standard errors, for known parameters."""
+    """Expected values of unseen steps and their standard errors, for known parameters."""
 
-    mean: Float[Array, " horizon"]
-    stderr: Float[Array, " horizon"]
+    mean: Float[Array, " step"]
+    stderr: Float[Array, " step"]
 
 
 class Response(NamedTuple):

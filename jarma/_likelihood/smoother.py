@@ -19,6 +19,7 @@ from jarma._likelihood import forward
 from jarma._likelihood.diffuse import is_unknown
 from jarma._likelihood.forward import ForwardPass, StepInputs, System, moved
 from jarma._likelihood.kalman import KalmanState
+from jarma._likelihood.predict import Prediction
 from jarma._likelihood.stretches import scan_series
 from jarma.process.params import Params
 from jarma.process.polynomial import delay, in_lanes, resize, shift
@@ -27,37 +28,30 @@ _MOST_CANCELLED = 1e3
 """How many times a variance may shrink in the backward pass before the other way is tried."""
 
 
-class Smoothed(NamedTuple):
-    """Each step's expected value given all the data, and its standard error."""
-
-    mean: Float[Array, " time"]
-    stderr: Float[Array, " time"]
-
-
-class _Later(NamedTuple):
+class _Cumulants(NamedTuple):
     """What later innovations say about the error in the state: r and N."""
 
     score: Float[Array, "r *lanes"]
     information: Float[Array, "r r *lanes"]
 
 
-class _LaterDiffuse(NamedTuple):
+class _DiffuseCumulants(NamedTuple):
     """The terms of r and N in 1, 1/k and 1/k^2, for starting values of variance k."""
 
-    finite: _Later
-    first: _Later
+    finite: _Cumulants
+    first: _Cumulants
     second: Float[Array, "r r *lanes"]
 
 
-class _Filtered(NamedTuple):
+class _ForwardSteps(NamedTuple):
     innovation: Float[Array, "time *lanes"]
     row: Float[Array, "time r *lanes"]
     """The first row of the state's covariance."""
     counted: Bool[Array, "time *lanes"]
 
 
-class _FilteredDiffuse(NamedTuple):
-    finite: _Filtered
+class _DiffuseSteps(NamedTuple):
+    finite: _ForwardSteps
     forced: Float[Array, "phase r *lanes"]
     precision: Float[Array, "phase *lanes"]
     """One over the diffuse variance of an observation that fixes the start; otherwise zero."""
@@ -65,8 +59,8 @@ class _FilteredDiffuse(NamedTuple):
     """The diffuse covariance of a missing innovation with the error in the next state."""
 
 
-class _Smoothing(NamedTuple):
-    """Of a missing innovation on the later ones."""
+class _Correction(NamedTuple):
+    """The regression of a missing innovation on the later ones."""
 
     mean: Float[Array, "time *lanes"]
     explained: Float[Array, "time *lanes"]
@@ -75,7 +69,9 @@ class _Smoothing(NamedTuple):
     """The size of the terms that sum to `explained`."""
 
 
-class _Estimate(NamedTuple):
+class _OneWay(NamedTuple):
+    """The estimates from one direction of time."""
+
     mean: Float[Array, "time *lanes"]
     variance: Float[Array, "time *lanes"]
     known: Bool[Array, "time *lanes"]
@@ -117,7 +113,7 @@ def _earlier_information(
     return jnp.where(index[:, None] == 0, border, jnp.where(index == 0, border[:, None], inner))
 
 
-def _gains(system: System, now: _Filtered, forced: Array | float) -> tuple[Array, Array, Array]:
+def _gains(system: System, now: _ForwardSteps, forced: Array | float) -> tuple[Array, Array, Array]:
     """The innovation's variance, its gain, and its covariance with the next state's error."""
     variance, cross = now.row[0] + 1, shift(now.row) + system.ma
     gain = jnp.where(now.counted, cross / variance, system.ar[1:] + forced)
@@ -125,15 +121,15 @@ def _gains(system: System, now: _Filtered, forced: Array | float) -> tuple[Array
 
 
 def _backward_step(
-    system: System, later: _Later, now: _Filtered, forced: Array | float = 0.0
-) -> tuple[_Later, _Smoothing]:
+    system: System, later: _Cumulants, now: _ForwardSteps, forced: Array | float = 0.0
+) -> tuple[_Cumulants, _Correction]:
     variance, gain, exposure = _gains(system, now, forced)
     precision, innovation = (jnp.where(now.counted, x / variance, 0) for x in (1, now.innovation))
-    earlier = _Later(
+    earlier = _Cumulants(
         _earlier_score(later.score, gain, innovation),
         _earlier_information(later.information, gain, precision),
     )
-    return earlier, _Smoothing(
+    return earlier, _Correction(
         mean=_dot(exposure, later.score),
         explained=_dot(exposure, _times(later.information, exposure)),
         explained_diffuse=jnp.zeros(()),
@@ -142,14 +138,14 @@ def _backward_step(
 
 
 def _diffuse_step(
-    system: System, later: _LaterDiffuse, now: _FilteredDiffuse
-) -> tuple[_LaterDiffuse, _Smoothing]:
+    system: System, later: _DiffuseCumulants, now: _DiffuseSteps
+) -> tuple[_DiffuseCumulants, _Correction]:
     finite, found = _backward_step(system, later.finite, now.finite, now.forced)
     variance, gain, exposure = _gains(system, now.finite, now.forced)
     slight = exposure * now.precision  # The term of the gain in 1/k.
     coupling = _times(later.finite.information, slight)
     news = now.finite.innovation * now.precision - _dot(slight, later.finite.score)
-    first = _Later(
+    first = _Cumulants(
         _earlier_score(later.first.score, gain, news),
         _earlier_information(later.first.information, gain, now.precision, coupling),
     )
@@ -160,7 +156,7 @@ def _diffuse_step(
         _times(later.first.information, slight),
     )
     once, twice = (_times(x, now.exposure) for x in (later.first.information, later.second))
-    return _LaterDiffuse(finite, first, second), _Smoothing(
+    return _DiffuseCumulants(finite, first, second), _Correction(
         mean=found.mean + _dot(now.exposure, later.first.score),
         explained=found.explained + 2 * _dot(exposure, once) + _dot(now.exposure, twice),
         explained_diffuse=_dot(now.exposure, once),
@@ -173,13 +169,13 @@ def _reversed(tree: PyTree) -> PyTree:
 
 
 def _with_diffuse(
-    params: Params, model: Model, run: ForwardPass, filtered: _Filtered
-) -> _FilteredDiffuse:
+    params: Params, model: Model, run: ForwardPass, filtered: _ForwardSteps
+) -> _DiffuseSteps:
     row, phase = run.diffuse.row, len(run.diffuse.row)
     fixes, variance = (run.seen & ~filtered.counted)[:phase], row[:, 0]
     passing = in_lanes(model.differencing[1:], run.first)
     exposure = pad_axes(row, (0, 0), (-1, 1)) - passing * variance[:, None]
-    return _FilteredDiffuse(
+    return _DiffuseSteps(
         finite=jax.tree.map(lambda x: x[:phase], filtered),
         forced=run.inputs.forced,
         precision=fixes / xp.where(fixes, variance, 1),
@@ -187,9 +183,11 @@ def _with_diffuse(
     )
 
 
-def _backward(params: Params, model: Model, run: ForwardPass, filtered: _Filtered) -> _Smoothing:
+def _backward(
+    params: Params, model: Model, run: ForwardPass, filtered: _ForwardSteps
+) -> _Correction:
     phase, time = len(run.diffuse.row), len(run.seen)
-    blank = later = _Later(xp.zeros_like(run.system.ma), xp.zeros_like(run.start.cov))
+    blank = later = _Cumulants(xp.zeros_like(run.system.ma), xp.zeros_like(run.start.cov))
     parts = []
     if phase < time:
         plain = jax.tree.map(lambda x: x[phase:][::-1], filtered)
@@ -197,20 +195,19 @@ def _backward(params: Params, model: Model, run: ForwardPass, filtered: _Filtere
         parts.append(found)
     if phase and not (host_device() and run.seen[:phase].all()):
         early = _reversed(_with_diffuse(params, model, run, filtered))
-        start = _LaterDiffuse(later, blank, blank.information)
+        start = _DiffuseCumulants(finite=later, first=blank, second=blank.information)
         parts.append(scan_series(_diffuse_step, run.system, start, early)[1])
     else:
-        parts.append(_Smoothing(*xp.zeros((4, *run.seen[:phase].shape))))
+        parts.append(_Correction(*xp.zeros((4, *run.seen[:phase].shape))))
     return jax.tree.map(lambda *pieces: xp.concatenate(pieces)[::-1], *parts)
 
 
-def _one_way(
-    params: Params, model: Model, values: Array, seen: Array, skip: int | None
-) -> _Estimate:
+def _one_way(params: Params, model: Model, values: Array, seen: Array, skip: int | None) -> _OneWay:
     """Estimates of the missing steps after the first observed one."""
     run = forward.set_up(params, model, values, seen, xp.ones((1, *seen.shape[1:])), skip)
     _, (prediction, row) = scan_series(_forward_step, run.system, run.start, run.inputs)
-    filtered = _Filtered(run.inputs.value - prediction, row, run.inputs.counted)
+    innovation = run.inputs.value - prediction
+    filtered = _ForwardSteps(innovation=innovation, row=row, counted=run.inputs.counted)
     found, variance = _backward(params, model, run, filtered), row[:, 0] + 1
     diffuse = resize(run.diffuse.row[:, :1].sum(1), len(seen))
     unknown = (
@@ -220,7 +217,7 @@ def _one_way(
     )
     if skip is None:
         unknown |= forward.season_counts(run.seen, model)[1] < model.D
-    aligned = _Estimate(
+    aligned = _OneWay(
         mean=prediction + found.mean,
         variance=variance - found.explained,
         known=run.accurate & ~unknown,
@@ -235,12 +232,12 @@ def _one_way(
 
 def smooth(
     params: Params, model: Model, y: Array, exog: Array, skip: int | None = None
-) -> Smoothed:
+) -> Prediction:
     """Every step of a series; NaN where the data leave it open. `skip` is as in `set_up`."""
     values, known, seen = forward.centred(params, model, y, exog)
     estimate = _one_way(params, model, values, seen, skip)
 
-    def better() -> _Estimate:
+    def better() -> _OneWay:
         other = _reversed(_one_way(params, model, values[::-1], seen[::-1], None))
         closer = other.terms < estimate.terms
         return jax.tree.map(lambda a, b: xp.where(closer, a, b), other, estimate)
@@ -253,7 +250,7 @@ def smooth(
     missing, positive = xp.isnan(y), estimate.variance > 0
     valid = estimate.known & ~xp.isnan(exog).any(1)
     spread = xp.sqrt(xp.where(missing & positive, estimate.variance, 1)) * xp.sqrt(params.sigma2)
-    return Smoothed(
+    return Prediction(
         mean=xp.where(missing, xp.where(valid, estimate.mean + known, np.nan), y),
         stderr=xp.where(missing, xp.where(valid & positive, spread, np.nan), 0),
     )

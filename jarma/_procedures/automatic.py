@@ -18,7 +18,7 @@ from jarma._core.status import Status, is_converged
 from jarma._estimation.options import one_of, parameter_names
 from jarma._objectives.objective import Objective
 from jarma._procedures.differencing import choose_differences
-from jarma._procedures.masked import CONSTANT, DifferencedPanel, Jobs, held_for
+from jarma._procedures.masked import CONSTANT, DifferencedPanel, held_for
 from jarma._procedures.outcome import CRITERIA, Outcome
 from jarma._procedures.stepwise import Candidates, Stepwise
 
@@ -75,8 +75,9 @@ class AutoOrder:
     ) -> tuple[Outcome, Candidates]:
         model = self.model
         counts = panel.each(np.add, ~np.isnan(panel.values + panel.exog.sum(1)) * 1, 0)
+        _, least_d, _, _, least_D, _ = self.least
         d, D = choose_differences(
-            panel, model.period, (self.least[1], model.d), (self.least[4], model.D), workers
+            panel, model.period, (least_d, model.d), (least_D, model.D), workers
         )
         differenced = DifferencedPanel.of(model, panel, d, D)
         least, most = self._bounds(d + D, counts)
@@ -90,29 +91,12 @@ class AutoOrder:
         terms = np.where(fallback[:, None], least, stepwise.terms)
         terms[fallback & (d + D == 0), CONSTANT] = most[fallback & (d + D == 0), CONSTANT]
         held = held_for(model, terms)
-        lone = (
-            (counts == 1) & (terms[:, CONSTANT] == 1) & (d + D == 0)
-        )  # One value is its own mean.
+        # One value is its own mean.
+        lone = (counts == 1) & (terms[:, CONSTANT] == 1) & (d + D == 0)
         held[lone, model.n_arma] = panel.each(np.fmax, panel.values, np.nan)[lone]
-        outcome = self._finish(
-            differenced, terms, np.stack([d, D], 1), held, stepwise.arma, workers
-        )
+        outcome = differenced.fit(terms, stepwise.arma, held, workers)
         outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
         return outcome, stepwise.candidates
-
-    def _finish(
-        self,
-        differenced: DifferencedPanel,
-        terms: np.ndarray,
-        differences: np.ndarray,
-        held: np.ndarray,
-        arma: np.ndarray,
-        workers: Workers,
-    ) -> Outcome:
-        solution = differenced.fit(Jobs(np.arange(len(terms)), terms, arma[:, None]), held, workers)
-        (p, q, P, Q, _), (d, D) = terms.T, differences.T
-        orders = np.column_stack([p, d, q, P, D, Q]).astype(np.int8)
-        return Outcome.of(solution, held, self.model)._replace(orders=orders)
 
     @keeping_interrupts()
     def select(self, panel: Panel, workers: Workers) -> tuple[Outcome, Candidates]:
@@ -164,7 +148,7 @@ class AutoOrder:
         arma = np.nan_to_num(previous.parameters[:, :n_arma])
         held, beta = held_for(self.model, terms), self.model.slices()["beta"]
         held[:, beta] = previous.held[:, beta]
-        outcome = self._finish(differenced, terms, previous.differences, held, arma, workers)
+        outcome = differenced.fit(terms, arma, held, workers)
         fallback = previous.status == Status.FALLBACK
         outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
         return outcome.in_data_units(self.objective, panel, boxcox, workers)

@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from jarma._batching.filtering import Fitted, innovations
+from jarma._batching.filtering import FittedModels, innovations
 from jarma._batching.schedule import Workers
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._objectives.objective import Objective
 from jarma._procedures.automatic import AutoOrder
-from jarma._procedures.masked import DifferencedPanel, Jobs
+from jarma._procedures.masked import DifferencedPanel
 from jarma._procedures.outcome import Outcome, criterion
 from jarma._procedures.stepwise import Candidates
 from jarma._terms.columns import detach, places, width
@@ -46,10 +46,8 @@ def _ladders(terms: Sequence[Term], regressors: int) -> list[tuple[Fourier, Ladd
 
 def _allowed(panel: Panel, terms: Sequence[Term]) -> np.ndarray:
     """(series, regressor): the columns that each series is long enough for."""
-    free, ladders = (
-        np.ones((len(panel), panel.exog.shape[1]), bool),
-        _ladders(terms, panel.exog.shape[1]),
-    )
+    free = np.ones((len(panel), panel.exog.shape[1]), bool)
+    ladders = _ladders(terms, panel.exog.shape[1])
     _, span, _, missing = panel.survey
     for term, (at, sizes) in ladders:
         room = (span - missing) // (_VALUES_A_COLUMN * len(ladders))
@@ -60,14 +58,14 @@ def _allowed(panel: Panel, terms: Sequence[Term]) -> np.ndarray:
     return free
 
 
-def _whitened(panel: Panel, pilot: Fitted, workers: Workers) -> list[np.ndarray]:
+def _whitened(panel: Panel, pilot: FittedModels, workers: Workers) -> list[np.ndarray]:
     """For each series, the innovations of the constant, the regressors and the values, as rows."""
     count = panel.exog.shape[1] + 2
     columns = np.column_stack([np.zeros(len(panel.values)), panel.exog, panel.values])
     columns[~np.isfinite(columns).all(1)] = np.nan
     parameters = np.tile(pilot.parameters, (count, 1))
     parameters[: len(panel), pilot.objective.model.n_arma] = -1
-    each = Fitted(
+    each = FittedModels(
         objective=pilot.objective,
         parameters=parameters,
         differences=np.tile(pilot.differences, (count, 1)),
@@ -115,10 +113,13 @@ def _adjusted(
     model = Model(p=1, d=1, q=1, D=int(period > 1), Q=int(period > 1), period=period, constant=True)
     arma = np.tile(_FIRST_GUESS, (count, 1))[:, : model.n_arma]
     arma[:, 2:] *= D[:, None]
+    differences = np.column_stack([np.ones(count, int), D])
 
     def slopes(ladders: Sequence[Ladder]) -> np.ndarray:
         parameters = np.column_stack([arma, np.zeros(count), np.ones(count)])
-        pilot = Fitted(Objective(model), parameters, np.column_stack([D * 0 + 1, D]), D < 0)
+        pilot = FittedModels(
+            Objective(model), parameters, differences, explosive=np.zeros(count, bool)
+        )
         whitened = zip(_whitened(panel, pilot, workers), free, strict=True)
         found = [_regress(white, row, ladders, search.criterion) for white, row in whitened]
         with np.errstate(invalid="ignore"):
@@ -126,8 +127,8 @@ def _adjusted(
 
     residuals = Panel.plain(panel.values - slopes([]).sum(1), panel.lengths)
     orders = np.column_stack([np.ones((count, 2), int), 0 * D, D, 1 - D])
-    differenced = DifferencedPanel.of(model, residuals, 0 * D + 1, D)
-    found = differenced.score(Jobs(np.arange(count), orders, arma[:, None]), workers)
+    differenced = DifferencedPanel.of(model, residuals, *differences.T)
+    found = differenced.score(np.arange(count), orders, arma, workers)
     arma = np.where(np.isfinite(found.loglik)[:, None], found.arma, arma)
     return panel.values - slopes(ladders)[:, own:].sum(1)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,12 +10,13 @@ from jarma._batching.routes import repays_wide
 from jarma._batching.schedule import Workers, groups
 from jarma._core.model import Model
 from jarma._core.panel import Panel
+from jarma._core.status import Status
 from jarma._estimation.options import MAX_ITER
-from jarma._estimation.solution import Solution
 from jarma._estimation.solve import Recipe, Score
 from jarma._likelihood.expanded import USUAL_LAGS
 from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
+from jarma._procedures.outcome import Outcome
 
 _SCREENING_ITER = 120  # A candidate that needs more is sliding along a ridge of cancelling roots.
 _ROUNDING = 1e-13
@@ -35,21 +35,14 @@ def held_for(model: Model, terms: np.ndarray) -> np.ndarray:
     )
 
 
-class Jobs(NamedTuple):
-    """Models to fit."""
-
-    rows: np.ndarray
-    terms: np.ndarray
-    start: np.ndarray
-    """(job, given, arma), laid out as in the largest model."""
-
-
 @dataclass(frozen=True)
 class DifferencedPanel:
     """Series with their differencing chosen, ready for any order up to that of `model`."""
 
     model: Model
     panel: Panel
+    d: np.ndarray
+    D: np.ndarray
     remaining: np.ndarray
     """The d and D that are left to the filter."""
     wide: bool
@@ -74,69 +67,65 @@ class DifferencedPanel:
         return cls(
             model=model,
             panel=replace(panel, values=values),
+            d=d,
+            D=D,
             remaining=np.stack([d, D], 1) * gaps[:, None],
             wide=repays_wide(typical, _CANDIDATES, panel.survey.span),
         )
 
-    def _tasks(self, jobs: Jobs, held: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, Task]]:
-        """For each size of state: its jobs, its parameters' places in `model`, and the task."""
-        period, remaining = self.model.period, self.remaining[jobs.rows]
-        ar_lags, ma_lags = (jobs.terms[:, :2] + period * jobs.terms[:, 2:4]).T
-        lags = np.maximum(ar_lags, ma_lags)
+    def _tasks(
+        self, rows: np.ndarray, terms: np.ndarray, start: np.ndarray, held: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Task]]:
+        """For each size of state: its jobs, its parameters' places in `model`, and the task.
+
+        A job is a series, its terms, and ARMA coefficients to start from, laid out as in `model`.
+        """
+        period, remaining = self.model.period, self.remaining[rows]
+        p, q, P, Q, _ = terms.T
+        lags = np.maximum(p + period * P, q + period * Q)
         sizes = np.ceil(np.log2(np.maximum(lags, 4 if self.wide else USUAL_LAGS)))
         _, keys = np.unique(np.column_stack([sizes, remaining]), axis=0, return_inverse=True)
         for members in groups(keys, np.arange(len(keys))):
-            p, q, P, Q = jobs.terms[members, :CONSTANT].max(0).tolist()
+            p, q, P, Q = terms[members, :CONSTANT].max(0).tolist()
             d, D = remaining[members[0]].tolist()
             model = replace(
-                self.model,
-                p=p,
-                d=d,
-                q=q,
-                P=P,
-                D=D,
-                Q=Q,
-                period=self.model.period if P or D or Q else 0,
+                self.model, p=p, d=d, q=q, P=P, D=D, Q=Q, period=period * any([P, D, Q])
             )
             places = model.positions_in(self.model)
-            start = jobs.start[members][..., places[: model.n_arma]]
-            panel = self.panel.select(jobs.rows[members])
-            yield (
-                members,
-                places,
-                Task(
-                    panel=panel,
-                    recipe=Recipe(Objective(model), starts=0),
-                    held=held[members][:, places],
-                    start=start,
-                    max_iter=MAX_ITER,
-                    kernels=General(self.wide, int(lags[members].max())),
-                ),
+            task = Task(
+                panel=self.panel.select(rows[members]),
+                recipe=Recipe(Objective(model), starts=0),
+                held=held[members][:, places],
+                start=start[members, None][..., places[: model.n_arma]],
+                max_iter=MAX_ITER,
+                kernels=General(self.wide, int(lags[members].max())),
             )
+            yield members, places, task
 
-    def score(self, jobs: Jobs, workers: Workers) -> Score:
+    def score(
+        self, rows: np.ndarray, terms: np.ndarray, start: np.ndarray, workers: Workers
+    ) -> Score:
         """Maximise each job's exact likelihood, without standard errors."""
-        arma, rest = np.zeros((len(jobs.rows), self.model.n_arma)), np.zeros((4, len(jobs.rows)))
-        for members, places, task in self._tasks(jobs, held_for(self.model, jobs.terms)):
+        arma, (loglik, status, nobs, k) = np.zeros(start.shape), np.zeros((4, len(rows)))
+        for members, places, task in self._tasks(rows, terms, start, held_for(self.model, terms)):
             found = task._replace(max_iter=_SCREENING_ITER).score(workers)
-            arma[np.ix_(members, places[: found.arma.shape[1]])], rest[:, members] = (
-                found.arma,
-                found[1:],
-            )
-        return Score(arma, *rest)  # type: ignore[arg-type]
+            arma[np.ix_(members, places[: found.arma.shape[1]])] = found.arma
+            loglik[members], status[members] = found.loglik, found.status
+            nobs[members], k[members] = found.nobs, found.n_estimated
+        return Score(arma=arma, loglik=loglik, status=status, nobs=nobs, n_estimated=k)  # type: ignore[arg-type]
 
-    def fit(self, jobs: Jobs, held: np.ndarray, workers: Workers) -> Solution:
-        """Full fits, laid out as in the largest model."""
-        count, size = held.shape
-        parameters = np.zeros((count, size))
-        cov = np.zeros((count, size, size))
-        dropped = np.zeros((count, size), bool)
-        loglik, counts = np.empty(count), np.empty((3, count), int)
-        for members, places, task in self._tasks(jobs, held):
+    def fit(
+        self, terms: np.ndarray, start: np.ndarray, held: np.ndarray, workers: Workers
+    ) -> Outcome:
+        """A full fit of each series, laid out as in the largest model."""
+        whole = Outcome.blank(held, self.model, Status.NO_DATA)
+        whole.parameters[:] = whole.cov[:] = 0
+        for members, places, task in self._tasks(np.arange(len(held)), terms, start, held):
             found = task.fit(workers)
-            parameters[np.ix_(members, places)] = found.parameters
-            dropped[np.ix_(members, places)] = found.dropped
-            cov[np.ix_(members, places, places)] = found.cov
-            loglik[members] = found.loglik
-            counts[:, members] = (found.status, found.iterations, found.nobs)
-        return Solution(parameters, cov, loglik, counts[0], counts[1], counts[2], dropped)  # type: ignore[arg-type]
+            whole.parameters[np.ix_(members, places)] = found.parameters
+            whole.dropped[np.ix_(members, places)] = found.dropped
+            whole.cov[np.ix_(members, places, places)] = found.cov
+            for name in ("loglik", "status", "iterations", "nobs"):
+                getattr(whole, name)[members] = getattr(found, name)
+        p, q, P, Q, _ = terms.T
+        return whole._replace(orders=np.column_stack([p, self.d, q, P, self.D, Q]).astype(np.int8))

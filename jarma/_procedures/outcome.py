@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jarma._batching.filtering import Fitted, innovations
+from jarma._batching.filtering import FittedModels, innovations
 from jarma._batching.schedule import Workers
 from jarma._boxcox.transform import BoxCox
 from jarma._core.model import Model
@@ -88,10 +88,10 @@ class Outcome(NamedTuple):
     def criterion(self, name: str) -> np.ndarray:
         return criterion(name, self.loglik, self.n_estimated, self.nobs)
 
-    def fitted(self, objective: Objective) -> Fitted:
+    def fitted(self, objective: Objective) -> FittedModels:
         """What the filters need."""
         explosive = (self.status == Status.NON_CAUSAL) & ~np.isfinite(self.loglik)
-        return Fitted(objective, self.parameters, self.differences, explosive)
+        return FittedModels(objective, self.parameters, self.differences, explosive)
 
     def with_regressors(self, model: Model, count: int) -> "Outcome":
         """Laid out for more regressors than `model` has, each held at zero; or for fewer."""

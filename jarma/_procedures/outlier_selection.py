@@ -7,8 +7,9 @@ here are differenced, with series first and time last.
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jarma._backend.arrays import host
@@ -36,7 +37,7 @@ _COLUMNS_AT_ONCE = 16
 
 
 class Selection(NamedTuple):
-    """(series, slot) arrays."""
+    """`Outliers` while they are chosen, with their sizes: (series, slot) arrays."""
 
     steps: np.ndarray
     kinds: np.ndarray
@@ -54,8 +55,8 @@ class Selection(NamedTuple):
     def term(self, slots: int) -> Outliers:
         return Outliers(self.steps[:, :slots].copy(), self.kinds[:, :slots].copy())
 
-    def take(self, rows: np.ndarray) -> "Selection":
-        return Selection(*(field[rows] for field in self))
+    def take(self, index: np.ndarray | tuple[slice, slice]) -> "Selection":
+        return Selection._make(field[index] for field in self)
 
     def put(self, rows: np.ndarray, part: "Selection") -> None:
         """Overwrite some rows with a selection that has no more slots."""
@@ -155,8 +156,8 @@ def _start(
     typical = information[:, Kind.SPIKE].max(1)[:, None, None]
     least = np.where(seen[:, None], _COLLINEAR * np.maximum(information, typical), np.inf)
     least[:, Kind.SHIFT, 0] = np.inf
-    rows, columns = np.arange(len(seen)), pairs[:, :, 1:]
-    regression = _Regression(rows, pairs[:, :, 0], columns[:, :, :0], information, least)
+    rows, residual, columns = np.arange(len(seen)), pairs[:, :, 0], pairs[:, :, 1:]
+    regression = _Regression(rows, residual, columns[:, :, :0], information, least)
     if not columns.size:
         return regression
     norms = np.sqrt(np.abs(np.vecdot(columns[:, :1], columns[:, 1:])))
@@ -173,20 +174,13 @@ def _robust_scale(deviations: np.ndarray, counted: np.ndarray) -> np.ndarray:
     return middle.mean(1) / _MAD_OF_NORMAL
 
 
-class _Limits(NamedTuple):
-    """A number for each series."""
-
-    critical: np.ndarray
-    most: np.ndarray
-    nobs: np.ndarray
-
-    def scale(self, squares: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """The noise's standard deviation by maximum likelihood."""
-        return np.maximum(np.sqrt(np.maximum(squares, 0) / self.nobs[rows]), _ROUNDING)
+def _plain_scale(squares: np.ndarray, nobs: np.ndarray) -> np.ndarray:
+    """The noise's standard deviation by maximum likelihood."""
+    return np.maximum(np.sqrt(np.maximum(squares, 0) / nobs), _ROUNDING)
 
 
 def _strongest(
-    model: Model, now: _Regression, limits: _Limits
+    model: Model, now: _Regression, critical: np.ndarray, nobs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The kind and step of each series' best candidate, and whether it stands out."""
     allowed = now.information > now.least
@@ -196,21 +190,28 @@ def _strongest(
     # Equivalent columns, such as all kinds at the last step, go to the first kind and step.
     tied = scores.reshape(len(best), -1) >= best[:, None] * (1 - _TIED)
     kinds, steps = np.divmod(tied.argmax(1), scores.shape[2])
-    plain = limits.scale(now.squares - best**2, now.rows)
+    plain = _plain_scale(now.squares - best**2, nobs[now.rows])
     robust = _robust_scale(scores[:, Kind.SPIKE], allowed[:, Kind.SPIKE])
     scale = np.clip(robust, _LEAST_ROBUST * plain, plain)
-    return kinds, steps, best > limits.critical[now.rows] * scale
+    return kinds, steps, best > critical[now.rows] * scale
 
 
-def _stepwise(model: Model, precision: Precision, now: _Regression, limits: _Limits) -> Selection:
+def _stepwise(
+    model: Model,
+    precision: Precision,
+    now: _Regression,
+    critical: np.ndarray,
+    most: np.ndarray,
+    nobs: np.ndarray,
+) -> Selection:
     """Add the strongest candidate while it stands out, then drop the weak ones."""
-    count, slots, given = len(now.rows), int(limits.most.max()), now.basis.shape[2]
+    count, slots, given = len(now.rows), int(most.max()), now.basis.shape[2]
     found, squares = Selection.empty(count, slots), now.squares
     # The outliers' columns, and the series, in terms of the orthonormal ones.
     factor, slopes = np.tile(np.eye(slots), (count, 1, 1)), np.zeros((count, slots))
     for slot in range(slots):
-        kinds, steps, wanted = _strongest(model, now, limits)
-        going = np.flatnonzero(wanted & (limits.most[now.rows] > slot))
+        kinds, steps, wanted = _strongest(model, now, critical, nobs)
+        going = np.flatnonzero(wanted & (most[now.rows] > slot))
         if not len(going):
             break
         now, precision = now.take(going), precision.take(going)
@@ -232,12 +233,17 @@ def _stepwise(model: Model, precision: Precision, now: _Regression, limits: _Lim
     if slots:
         inverse = np.linalg.inv(factor[rows, :slots, :slots])
         found.sizes[rows, :slots] = np.vecdot(inverse, slopes[rows, None, :slots])
-        _drop_weak(found, rows, inverse @ inverse.mT, squares[rows], limits)
+        _drop_weak(found, rows, inverse @ inverse.mT, squares[rows], critical, nobs)
     return found.keeping(found.steps != UNUSED)
 
 
 def _drop_weak(
-    found: Selection, rows: np.ndarray, cov: np.ndarray, squares: np.ndarray, limits: _Limits
+    found: Selection,
+    rows: np.ndarray,
+    cov: np.ndarray,
+    squares: np.ndarray,
+    critical: np.ndarray,
+    nobs: np.ndarray,
 ) -> None:
     """Backward elimination, in place. `cov` is that of the sizes of `rows`, for unit noise."""
     slots = cov.shape[1]
@@ -245,7 +251,7 @@ def _drop_weak(
         scores = found.sizes[rows, :slots] ** 2 / np.diagonal(cov, axis1=1, axis2=2)
         scores = np.where(found.steps[rows, :slots] != UNUSED, scores, np.inf)
         weakest, score = scores.argmin(1), scores.min(1)
-        weak = score < (limits.critical[rows] * limits.scale(squares, rows)) ** 2
+        weak = score < (critical[rows] * _plain_scale(squares, nobs[rows])) ** 2
         rows, cov, weakest, squares = rows[weak], cov[weak], weakest[weak], (squares + score)[weak]
         each = np.arange(len(rows))
         cross = cov[each, weakest]
@@ -267,7 +273,7 @@ def select_outliers(
     (first, spans, _, missing), differences = panel.survey, outcome.differences
     found = Selection.empty(len(panel), int(most.max()))
 
-    def work(block: Block, device: Any) -> None:
+    def work(block: Block, device: jax.Device) -> None:
         rows, (d, D) = block.rows, differences[block.rows[0]].tolist()
         own, fitted = replace(model, d=d, D=D), outcome.take(rows)
         y, exog = panel.aligned(rows, block.shape)
@@ -275,17 +281,15 @@ def select_outliers(
         # In units of its largest value, no square of a series overflows.
         unit = np.where(seen, np.abs(y), 0).max(1)
         unit[unit == 0] = 1
-        limits = _Limits(critical[rows], most[rows], fitted.nobs)
         with host(device):
             arma = fitted.parameters[:, : model.n_arma]
             precision = Precision.of(own, arma, spans[rows] - own.lost)
             stacked = _errors_and_columns(own, fitted, y, exog, seen)
             stacked[:, 0] /= unit[:, None]
-            steps, kinds, sizes = _stepwise(
-                own, precision, _start(own, precision, stacked, seen), limits
-            )
-        steps = np.where(steps != UNUSED, steps + first[rows, None], UNUSED)
-        found.put(rows, Selection(steps, kinds, sizes * unit[:, None]))
+            start = _start(own, precision, stacked, seen)
+            part = _stepwise(own, precision, start, critical[rows], most[rows], fitted.nobs)
+        steps = np.where(part.steps != UNUSED, part.steps + first[rows, None], UNUSED)
+        found.put(rows, part._replace(steps=steps, sizes=part.sizes * unit[:, None]))
 
     shapes = np.column_stack([differences, *np.ceil(np.log2([spans, 1 + missing])).astype(int)])
     keys = np.ravel_multi_index(shapes.T, shapes.max(0) + 1)
@@ -293,6 +297,6 @@ def select_outliers(
     for members in groups(keys[by_length], by_length):
         each = spans[members].max() * (1 + model.n_linear + missing[members].max())
         parts = cut(members, max(_NUMBERS_AT_ONCE // each, 1), 1)
-        blocks += [Block(part, (0, 0), False).cut_to_size(spans) for part in parts]
+        blocks += [Block(rows=part, shape=(0, 0), gaps=False).cut_to_size(spans) for part in parts]
     run(blocks, work, workers, "Searching")
     return found

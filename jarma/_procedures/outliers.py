@@ -194,10 +194,8 @@ def _fit_with(
 ) -> Outcome:
     """The joint fit. `before` is laid out for the model without outliers."""
     slots, first = term.steps.shape[1], procedure.model.slices()["beta"].stop
-    rows, steps = (
-        np.repeat(np.arange(len(panel)), panel.lengths),
-        runs(0 * panel.lengths, panel.lengths),
-    )
+    rows = np.repeat(np.arange(len(panel)), panel.lengths)
+    steps = runs(0 * panel.lengths, panel.lengths)
     before = before.with_regressors(procedure.model, slots)
     before.held[:, first : first + slots][term.used] = np.nan
     panel = panel.with_columns(term.effects(rows, steps))
@@ -243,13 +241,13 @@ def _finish(
         rows, pending = pending[classes == slots], pending[classes != slots]
         part = Selection.empty(len(rows), max(slots, found.steps.shape[1]))
         part.put(np.arange(len(rows)), found.take(rows))
-        part = Selection(*(field[:, :slots] for field in part))
+        part = part.take(np.s_[:, :slots])
         term = part.term(slots)
         joint = _fit_with(procedure, panel.select(rows), latest.take(rows), term, workers)
         kept = _confirmed(joint, slice(first, first + slots), term.used, critical[rows])
         done = (kept == term.used).all(1)
         settled.append((rows[done], slots, joint.take(done)))
-        found.put(rows, Selection(*(x[:, : found.steps.shape[1]] for x in part.keeping(kept))))
+        found.put(rows, part.keeping(kept).take(np.s_[:, : found.steps.shape[1]]))
         starts[rows, : model.n_arma] = joint.parameters[:, : model.n_arma]
         pending = np.union1d(pending, rows[~done & kept.any(1)])
 

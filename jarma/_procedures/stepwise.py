@@ -8,7 +8,7 @@ import numpy as np
 
 from jarma._batching.schedule import Workers
 from jarma._core.status import Status
-from jarma._procedures.masked import CONSTANT, DifferencedPanel, Jobs
+from jarma._procedures.masked import CONSTANT, DifferencedPanel
 from jarma._procedures.outcome import criterion
 from jarma._statistics.roots import factor_roots, largest_modulus
 
@@ -59,12 +59,14 @@ class Candidates(NamedTuple):
     @classmethod
     def join(cls, parts: list["Candidates"]) -> "Candidates":
         joined = cls(*map(np.concatenate, zip(*parts, strict=True)))
-        order = np.argsort(joined.rows, kind="stable")
-        return cls(*(field[order] for field in joined))
+        return joined.take(np.argsort(joined.rows, kind="stable"))
+
+    def take(self, index: np.ndarray) -> "Candidates":
+        return Candidates._make(field[index] for field in self)
 
     def replaced(self, rows: np.ndarray, others: "Candidates") -> "Candidates":
         """With `others`, which are numbered among `rows`, for those series."""
-        kept = Candidates(*(field[~np.isin(self.rows, rows)] for field in self))
+        kept = self.take(~np.isin(self.rows, rows))
         return self.join([kept, others._replace(rows=rows[others.rows])])
 
 
@@ -141,7 +143,7 @@ class Stepwise:
         # The global maximum often has roots that nearly cancel and forecasts badly, so the one
         # start is the best model so far.
         model = self.differenced.model
-        found = self.differenced.score(Jobs(rows, terms, self.arma[rows, None]), self.workers)
+        found = self.differenced.score(rows, terms, self.arma[rows], self.workers)
         arma, loglik, status, nobs, k = map(np.asarray, found)
         k = k + self.extra
         exact = status == Status.DEGENERATE
@@ -172,5 +174,5 @@ class Stepwise:
         cycle &= largest_modulus(roots, "sar", "sma") * SMALLEST_ROOT ** max(model.period, 1) < 1
         handicap = np.where(cycle, _OVERWHELMING[0] + _OVERWHELMING[1] * nobs, np.inf)
         rank = np.where(reason == Rejection.NONE, score, np.nan_to_num(score) + handicap)
-        tried = Candidates(rows, terms.astype(np.int8), loglik, score, reason)
+        tried = Candidates(rows, terms.astype(np.int8), loglik=loglik, score=score, reason=reason)
         return arma * ~exact[:, None], tried, rank

@@ -165,7 +165,9 @@ def rewound(history: History, rows: np.ndarray, ends: np.ndarray, refit: bool) -
     record = _without_outliers(record) if refit else record
     terms = tuple(_known_by(ends, term) for term in record.terms)
     if refit:
-        return fit_given(record.repeatable(), data, terms, rule, workers, record.outcome.held)
+        procedure = record.repeatable()
+        assert isinstance(procedure, GivenOrder)
+        return fit_given(procedure, data, terms, rule, workers, record.outcome.held)
     panel = attach(data.panel, terms, data.labels.calendar)
     return History.of(
         record._replace(terms=terms, outcome=_with_past(record.outcome, panel)), [panel], workers

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jarma._batching import filtering
-from jarma._batching.filtering import Fitted, States
+from jarma._batching.filtering import EndStates, FittedModels
 from jarma._batching.schedule import Workers
 from jarma._boxcox.transform import BoxCox
 from jarma._core.panel import Panel, join, join_panels
@@ -42,7 +42,7 @@ class History:
     lengths: np.ndarray
     """Steps so far, updates included."""
     updates: tuple[Update, ...] = ()
-    states: States | None = field(default=None, repr=False)
+    states: EndStates | None = field(default=None, repr=False)
     """After the last update."""
 
     @classmethod
@@ -80,7 +80,7 @@ class History:
         )
 
     @cached_property
-    def fitted(self) -> Fitted:
+    def fitted(self) -> FittedModels:
         return self.record.outcome.fitted(self.record.procedure.objective)
 
     @property
@@ -101,7 +101,7 @@ class History:
         return [self.base, *(update.panel for update in self.updates)]
 
     @cached_property
-    def _base_states(self) -> States:
+    def _base_states(self) -> EndStates:
         return filtering.end_states(self.fitted, self.scaled_base, self.workers)
 
     @cached_property
@@ -127,7 +127,7 @@ class History:
         return self.boxcox.residuals(self.panel, np.asarray(self.innovations.values))
 
     @property
-    def origin(self) -> Panel | States:
+    def origin(self) -> Panel | EndStates:
         """What forecasts start from."""
         return self.scaled_base if self.states is None else self.states
 

@@ -1,7 +1,7 @@
 """Everything that a fit is made of, apart from its data."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,10 +84,8 @@ class Record(NamedTuple):
         procedure, outcome, tried = self.procedure, self.outcome.take(rows), self.candidates
         if tried is not None:
             low, high = np.searchsorted(tried.rows, [rows, rows + 1])
-            tried = Candidates(
-                np.repeat(np.arange(len(rows)), high - low),
-                *(x[runs(low, high - low)] for x in tried[1:]),
-            )
+            renumbered = np.repeat(np.arange(len(rows)), high - low)
+            tried = tried.take(runs(low, high - low))._replace(rows=renumbered)
         if single and isinstance(procedure, AutoOrder):
             model = procedure.own_model(outcome, 0)
             outcome = outcome.only(model.positions_in(procedure.model))
@@ -109,7 +107,7 @@ class Record(NamedTuple):
             procedure=replace(self.procedure, penalty=None, optimizer=None, max_iter=limit)
         )
 
-    def repeatable(self) -> Any:
+    def repeatable(self) -> GivenOrder | AutoOrder:
         """The procedure, for estimating again."""
         if self.penalised and getattr(self.procedure, "penalty", None) is None:
             raise ValueError(

@@ -13,7 +13,7 @@ from jarma._results.forecast import checked_levels, standard_quantiles
 from jarma._results.history import History
 
 
-class _Columns(NamedTuple):
+class _StepTable(NamedTuple):
     """Flat results, with a value for each step of the data."""
 
     values: np.ndarray
@@ -38,7 +38,7 @@ class Interpolation:
     """The value itself where there is one. After Box-Cox it is the median."""
     stderr: Any
     """Zero where there is a value. Both are NaN where the data do not determine a step."""
-    _columns: _Columns = field(repr=False)
+    _columns: _StepTable = field(repr=False)
 
     def to_frame(self, backend: str | None = None) -> Any:
         """The estimates as a long frame, with ids and dates.
@@ -77,7 +77,7 @@ class InSample:
     level: tuple[float, ...]
     steps: int
     """How far back the predictions are made."""
-    _columns: _Columns = field(repr=False)
+    _columns: _StepTable = field(repr=False)
 
     def to_frame(self, backend: str | None = None) -> Any:
         """The predictions as a long frame, with ids and dates.
@@ -112,7 +112,7 @@ def interpolate(history: History) -> Interpolation:
     mean, stderr = found
     history.boxcox.repeat(lengths).restore(mean, stderr, where=~np.isnan(mean))
     mean[~missing], stderr[~missing] = panel.values[~missing], 0
-    columns = _Columns(panel.values, {"mean": mean, "stderr": stderr}, lengths, labels)
+    columns = _StepTable(panel.values, {"mean": mean, "stderr": stderr}, lengths, labels)
     return Interpolation(labels.series(mean, lengths), labels.series(stderr, lengths), columns)
 
 
@@ -187,5 +187,5 @@ def in_sample(history: History, steps: int, level: Any) -> InSample:
         upper=upper,
         level=tuple(levels.tolist()),
         steps=steps,
-        _columns=_Columns(history.panel.values, results, lengths, labels),
+        _columns=_StepTable(history.panel.values, results, lengths, labels),
     )

@@ -12,7 +12,7 @@ _NUMBERS_AT_ONCE = 1 << 21
 _INDEPENDENT, _ROUNDING = 1e-10, 1e-14
 
 
-class _Case(NamedTuple):
+class _Trend(NamedTuple):
     """Deterministic terms, and polynomials in the statistic for the probit of its p-value."""
 
     terms: int
@@ -25,19 +25,19 @@ class _Case(NamedTuple):
 # MacKinnon (1994), "Approximate asymptotic distribution functions for unit-root and cointegration
 # tests", for one variable; the figures are as tabulated in statsmodels 0.15.
 TRENDS = {
-    "none": _Case(
+    "none": _Trend(
         terms=0,
         limits=(-19.04, -1.04, np.inf),
         left=(0.6344, 1.2378, 0.032496),
         right=(0.4797, 0.93557, -0.06999, 0.033066),
     ),
-    "constant": _Case(
+    "constant": _Trend(
         terms=1,
         limits=(-18.83, -1.61, 2.74),
         left=(2.1659, 1.4412, 0.038269),
         right=(1.7339, 0.93202, -0.12745, -0.010368),
     ),
-    "linear": _Case(
+    "linear": _Trend(
         terms=2,
         limits=(-16.18, -2.89, 0.7),
         left=(3.2512, 1.6047, 0.049588),
@@ -46,7 +46,7 @@ TRENDS = {
 }
 
 
-def _p_value(statistic: np.ndarray, case: _Case) -> np.ndarray:
+def _p_value(statistic: np.ndarray, case: _Trend) -> np.ndarray:
     from scipy.special import ndtr
 
     least, join, most = case.limits

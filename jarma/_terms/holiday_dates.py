@@ -51,7 +51,7 @@ def _text(value: Any, name: str) -> str:
     return text
 
 
-def _moments(texts: list[str], names: Sequence[str]) -> date_text.Moments:
+def _moments(texts: list[str], names: Sequence[str]) -> date_text.ClockReadings:
     """The one reading that fits every text."""
     found, failures = {}, []
     for order in max((date_text.orders_for([text]) for text in texts), key=len) or ["month/day"]:

@@ -17,7 +17,7 @@ _FORMS = (
 )
 
 
-class Listing(NamedTuple):
+class HolidayList(NamedTuple):
     """The name and the date of each row, with the dates as they were given."""
 
     names: list[str]
@@ -26,7 +26,7 @@ class Listing(NamedTuple):
     """(row, 2): the days before and after."""
 
 
-def read_listing(given: Any, ids: Sequence[Hashable]) -> Listing:
+def read_listing(given: Any, ids: Sequence[Hashable]) -> HolidayList:
     if (table := collect(given)) is not None:
         for name in (name for name in ids if table.find(name) is not None):
             raise ValueError(
@@ -40,7 +40,7 @@ def read_listing(given: Any, ids: Sequence[Hashable]) -> Listing:
     if not is_date(given) and (isinstance(given, str) or not isinstance(given, Iterable)):
         raise TypeError(f"holidays cannot be {given!r}. {_FORMS}")
     dates = _items(given)
-    return Listing([_UNNAMED] * len(dates), dates)
+    return HolidayList([_UNNAMED] * len(dates), dates)
 
 
 def _items(values: Any) -> list[Any]:
@@ -63,16 +63,16 @@ def _is_name(value: Any) -> bool:
     return isinstance(value, str) and not is_date(value)
 
 
-def _from_dict(given: Mapping[Any, Any]) -> Listing:
+def _from_dict(given: Mapping[Any, Any]) -> HolidayList:
     pairs = [(key, item) for key, values in given.items() for item in _items(values)]
     if all(is_date(key) and _is_name(item) for key, item in pairs):
         pairs = [(name, date) for date, name in pairs]
-    return Listing([_name(name, date) for name, date in pairs], [date for _, date in pairs])
+    return HolidayList([_name(name, date) for name, date in pairs], [date for _, date in pairs])
 
 
-def _from_table(table: Table) -> Listing:
+def _from_table(table: Table) -> HolidayList:
     if not len(table):
-        return Listing([], [])
+        return HolidayList([], [])
     bounds = [table.find(name) for name in ("lower_window", "upper_window")]
     values = {k: table[k].to_list() for k in (*table.names, *table.index) if k not in bounds}
     first = {
@@ -96,7 +96,7 @@ def _from_table(table: Table) -> Listing:
     else:
         names = list(map(_name, values[only(named, ("holiday", "name"), "names")], values[date]))
     windows = [_window(table, bounds[0], -1), _window(table, bounds[1], 1)]
-    return Listing(names, values[date], np.stack(windows, 1))
+    return HolidayList(names, values[date], np.stack(windows, 1))
 
 
 def _window(table: Table, name: Hashable | None, sign: int) -> np.ndarray:

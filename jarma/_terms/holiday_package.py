@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jarma._data.calendar import month_start
-from jarma._terms.holiday_lists import Listing
+from jarma._terms.holiday_lists import HolidayList
 from jarma._terms.spans import show_day, years_of
 
 OBSERVED = " (observed)"
@@ -75,7 +75,9 @@ def _settle_observed(rows: set[tuple[str, dt.date]], daily: bool) -> set[tuple[s
     return settled
 
 
-def write_out(given: Any, days: tuple[int, int], daily: bool) -> tuple[Listing, tuple[int, int]]:
+def write_out(
+    given: Any, days: tuple[int, int], daily: bool
+) -> tuple[HolidayList, tuple[int, int]]:
     """The holidays in the order of their names, and the first and last day that they cover."""
     calendar = copy.deepcopy(given)
     calendar.expand = True
@@ -102,4 +104,7 @@ def write_out(given: Any, days: tuple[int, int], daily: bool) -> tuple[Listing, 
     }
     ordered = sorted(_settle_observed(rows, daily))
     start, stop = month_start(12 * (np.array([first, last + 1]) - 1970)).tolist()
-    return Listing([name for name, _ in ordered], [date for _, date in ordered]), (start, stop - 1)
+    return HolidayList([name for name, _ in ordered], [date for _, date in ordered]), (
+        start,
+        stop - 1,
+    )
