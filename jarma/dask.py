@@ -48,14 +48,14 @@ _IS_FUTURE = "_jarma_future"
 class _Job:
     """What each partition is to do."""
 
-    order: Any
+    order: Order
     options: dict[str, Any]
     plan: FramePlan
     devices: list[tuple[str, int]] | None
     """Platform and id, since a device itself cannot be sent to a worker."""
 
     @classmethod
-    def of(cls, frame: Any, order: Any, options: dict[str, Any]) -> "_Job":
+    def of(cls, frame: dd.DataFrame, order: Order, options: dict[str, Any]) -> "_Job":
         if not isinstance(frame, dd.DataFrame):
             raise TypeError(
                 f"Expected a Dask DataFrame, not {type(frame).__name__}. Use jarma.fit for "
@@ -82,7 +82,7 @@ class _Job:
         job.parameters()
         return job
 
-    def parameters(self, frame: Any = None) -> tuple[Model, list[str]]:
+    def parameters(self, frame: dd.DataFrame | None = None) -> tuple[Model, list[str]]:
         """The model and its names. Working them out checks it before anything is scheduled.
 
         The names of dated terms need the frame's times, and are left out without it.
@@ -106,7 +106,7 @@ class _Job:
         model = replace(model, regressors=len(regressors))
         return model, parameter_names(model, get("noise", "normal"), regressors)
 
-    def fit(self, rows: Any) -> Any:
+    def fit(self, rows: pd.DataFrame) -> Any:
         data, options = self.plan.read(rows), dict(self.options)
         if self.devices is not None:
             options["devices"] = [_local_device(*device) for device in self.devices]
@@ -114,17 +114,19 @@ class _Job:
             options["order"] = self.order
         return _function(self.order)(data, **options)
 
-    def apply(self, work: Any, frame: Any, meta: Any) -> Any:
+    def apply(
+        self, work: Callable[[pd.DataFrame], pd.DataFrame], frame: dd.DataFrame, meta: pd.DataFrame
+    ) -> dd.DataFrame:
         """Run `work` on partitions that hold whole series."""
         return frame.shuffle(list(self.plan.ids), ignore_index=True).map_partitions(work, meta=meta)
 
-    def meta(self, frame: Any, dtypes: dict[Any, Any]) -> Any:
+    def meta(self, frame: dd.DataFrame, dtypes: dict[Any, Any]) -> pd.DataFrame:
         ids = zip(self.plan.reading.ids, self.plan.ids, strict=True)
         dtypes = {name: frame.dtypes[column] for name, column in ids} | dtypes
         return pd.DataFrame({name: pd.Series([], dtype=dtype) for name, dtype in dtypes.items()})
 
 
-def _function(order: Any) -> Callable[..., Any]:
+def _function(order: Order) -> Callable[..., Any]:
     if isinstance(order, str) and order != "ensemble":
         raise ValueError(f"order must be (p, d, q), None or 'ensemble', not {order!r}.")
     return ensemble if isinstance(order, str) else auto if order is None else fit_locally
@@ -143,7 +145,7 @@ def _local_device(platform: str, number: int) -> jax.Device:
     raise ValueError(f"This worker has no {platform} device {number}. Leave devices= out.")
 
 
-def _refuse_unknown(options: dict[str, Any], order: Any) -> None:
+def _refuse_unknown(options: dict[str, Any], order: Order) -> None:
     function = _function(order)
     known = [name for name in inspect.signature(function).parameters if name not in ("y", "order")]
     for name in (name for name in options if name not in known):
@@ -163,7 +165,9 @@ def _refuse_positions(options: dict[str, Any]) -> None:
         raise ValueError("With Dask, start must be the same for every series.")
 
 
-def _with_future(rows: Any, future: Any, plan: FramePlan) -> tuple[Any, dict[str, Any]]:
+def _with_future(
+    rows: dd.DataFrame, future: Any, plan: FramePlan
+) -> tuple[dd.DataFrame, dict[str, Any]]:
     """One frame of the data and the future regressors, and the names of the future's columns.
 
     Only the ids share columns, so the rest keeps its types and is read as any future is.
@@ -181,14 +185,14 @@ def _with_future(rows: Any, future: Any, plan: FramePlan) -> tuple[Any, dict[str
     return dd.concat(parts), own
 
 
-def _nullable(frame: Any, plan: FramePlan) -> Any:
+def _nullable(frame: dd.DataFrame, plan: FramePlan) -> dd.DataFrame:
     """With types that blank rows do not change."""
     kinds = {"i": "Int64", "u": "UInt64", "b": "boolean"}
     types = {k: "object" if t == "category" else kinds.get(t.kind) for k, t in frame.dtypes.items()}
     return frame.astype({k: t for k, t in types.items() if t and k not in plan.ids})
 
 
-def _typed(result: Any, meta: Any) -> Any:
+def _typed(result: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
     for name, dtype in meta.dtypes.items():
         if result[name].dtype.kind == "M" and dtype.kind == "i":
             raise ValueError(f"The numbers in {name!r} are dates. Say which with time_format=.")
@@ -202,7 +206,7 @@ def _typed(result: Any, meta: Any) -> Any:
     return result.astype({k: t for k, t in meta.dtypes.items() if t != "category"}).copy()
 
 
-def _coefficient_types(job: _Job, frame: Any) -> dict[Any, Any]:
+def _coefficient_types(job: _Job, frame: dd.DataFrame) -> dict[Any, Any]:
     model, names = job.parameters(frame)
     numbers = [*names, *(f"{name}_stderr" for name in names)]
     numbers += [*["boxcox"] * (job.options.get("boxcox") is not None), "loglik", *CRITERIA]
@@ -214,7 +218,7 @@ def _coefficient_types(job: _Job, frame: Any) -> dict[Any, Any]:
     )
 
 
-def _table(rows: Any, job: _Job, empty: Any, what: str) -> Any:
+def _table(rows: pd.DataFrame, job: _Job, empty: pd.DataFrame, what: str) -> pd.DataFrame:
     if not job.plan.has_data(rows):
         return empty
     table = job.fit(rows).to_frame(what)
@@ -239,8 +243,12 @@ def _table(rows: Any, job: _Job, empty: Any, what: str) -> Any:
 
 
 def _forecasts(
-    rows: Any, job: _Job, empty: Any, later: dict[str, Any], options: dict[str, Any]
-) -> Any:
+    rows: pd.DataFrame,
+    job: _Job,
+    empty: pd.DataFrame,
+    later: dict[str, Any],
+    options: dict[str, Any],
+) -> pd.DataFrame:
     future = None
     if later:
         future = rows.loc[rows[_IS_FUTURE], [*job.plan.ids, *later]].rename(columns=later)
@@ -250,7 +258,9 @@ def _forecasts(
     return _typed(job.fit(rows).forecast(exog=future, **options).to_frame(), empty)
 
 
-def fit(frame: Any, order: Order = None, *, what: str | None = None, **options: Any) -> Any:
+def fit(
+    frame: dd.DataFrame, order: Order = None, *, what: str | None = None, **options: Any
+) -> dd.DataFrame:
     """Fit every series of a Dask frame.
 
     Each partition infers the spacing of its own dates; pass `freq` if some series are sparse.
@@ -289,7 +299,7 @@ def fit(frame: Any, order: Order = None, *, what: str | None = None, **options: 
 
 
 def forecast(
-    frame: Any,
+    frame: dd.DataFrame,
     horizon: int,
     order: Order = None,
     *,
@@ -298,7 +308,7 @@ def forecast(
     point: str = "median",
     parameter_uncertainty: bool = False,
     **options: Any,
-) -> Any:
+) -> dd.DataFrame:
     """Fit and forecast every series of a Dask frame.
 
     Args:

@@ -109,7 +109,7 @@ def _correlogram(
     return Correlogram(*np.moveaxis(_apply(y, columns, compute, differences, max_lag), -2, 0))
 
 
-def _pacf_tile(rho: Any) -> Any:
+def _pacf_tile(rho: jax.Array) -> jax.Array:
     return jax.vmap(lambda row: levinson(row, len(row)).pacf)(rho)
 
 

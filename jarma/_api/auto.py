@@ -1,11 +1,11 @@
 """`jarma.auto`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from jarma._api.data import infer_period, read_for, regressor_names
 from jarma._batching.schedule import Workers
-from jarma._boxcox.powers import checked_boxcox
+from jarma._boxcox.powers import Power, checked_boxcox
 from jarma._core.model import Model
 from jarma._data.reading import FrameOptions
 from jarma._data.seasons import DATES_OR_NONE
@@ -13,7 +13,6 @@ from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.seasons import warn_of_unused_season
 from jarma._results.estimation import fit_chosen
 from jarma._results.fit import Fit
-from jarma._results.history import History
 from jarma._terms.columns import width
 from jarma._terms.fourier import split_periods
 from jarma._terms.options import TermOptions
@@ -101,56 +100,48 @@ def auto(
         >>> jarma.auto(jarma.datasets.sunspots(), p=(0, 2), q=(0, 2), d=0).order
         (2, 0, 1)
     """
-    frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
-    ranges = {"p": p, "d": d, "q": q, "P": P, "D": D, "Q": Q}
-    term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
-    chosen = choose(
-        y,
-        exog,
-        period,
-        lambda own: auto_procedure(own, ranges, constant, criterion, boxcox),
-        frame_options,
-        term_options,
-        Workers.of(devices, progress),
+    frame_options = FrameOptions(
+        id_col=id_col,
+        time_col=time_col,
+        value_col=value_col,
+        freq=freq,
+        time_format=time_format,
+        local_clock=local_clock,
     )
-    return Fit(chosen)
-
-
-def choose(
-    y: Any,
-    exog: Any,
-    period: Any,
-    search_with: Callable[[int], AutoOrder],
-    frame_options: FrameOptions,
-    term_options: TermOptions,
-    workers: Workers,
-) -> History:
-    """Read the data, settle the periods, and run the search that the ARIMA period gives."""
-    frame_options = term_options.reading(frame_options)
+    term_options = TermOptions(
+        seasons=seasons,
+        holidays=holidays,
+        holiday_window=holiday_window,
+        trading_days=trading_days,
+        easter=easter,
+        outliers=outliers,
+    )
+    frame_options, workers = term_options.reading(frame_options), Workers.of(devices, progress)
     if isinstance(period, str) and period in ("infer", DATES_OR_NONE):
         y, natural = infer_period(y, exog, frame_options, term_options.cycle(1), period == "infer")
         period = term_options.left_over(natural)
     own, harmonics = split_periods(period, term_options.fourier)
-    search = search_with(own)
+    ranges = {"p": p, "d": d, "q": q, "P": P, "D": D, "Q": Q}
+    search = auto_procedure(own, ranges, constant, criterion, boxcox)
     panel, labels = data = read_for(term_options.cycle(own, harmonics), y, exog, frame_options)
     if period is None and not term_options.fourier:
         warn_of_unused_season(panel, labels)
     terms = term_options.terms(labels, panel.lengths, harmonics)
     search = search.with_regressors(panel.exog.shape[1])
     search.with_regressors(width(terms)).names(regressor_names(data, terms))
-    return fit_chosen(search, data, terms, term_options.outlier_rule, workers).announced()
+    return Fit(fit_chosen(search, data, terms, term_options.outlier_rule, workers).announced())
 
 
 def auto_procedure(
     period: int,
-    ranges: dict[str, Any],
+    ranges: Mapping[str, Range],
     constant: bool | None = None,
     criterion: str = "aicc",
-    boxcox: Any = None,
+    boxcox: Power = None,
 ) -> AutoOrder:
     """The checked arguments of `auto`; orders that are not in `ranges` keep their defaults."""
     bounds = []
-    for name, given in (_RANGES | ranges).items():
+    for name, given in {**_RANGES, **ranges}.items():
         pair = given if isinstance(given, tuple | list) else (given, given)
         if len(pair) != 2 or whole_number(pair[0], name) > whole_number(pair[1], name):
             raise ValueError(f"{name} must be a number or (least, most), not {given!r}.")
@@ -160,10 +151,5 @@ def auto_procedure(
     if constant not in (None, True, False):
         raise ValueError(f"constant must be True, False or None, not {constant!r}.")
     model = Model.from_orders(most[:3], (*most[3:], period), True)
-    return AutoOrder(
-        model,
-        least,
-        constant if constant is None else bool(constant),
-        criterion,
-        checked_boxcox(boxcox),
-    )
+    constant, boxcox = None if constant is None else bool(constant), checked_boxcox(boxcox)
+    return AutoOrder(model, least, constant=constant, criterion=criterion, boxcox=boxcox)

@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jarma._api.auto import Period, auto_procedure, choose
-from jarma._batching.schedule import Workers
-from jarma._data.reading import FrameOptions
+from jarma._api.auto import Period, auto
 from jarma._data.seasons import DATES_OR_NONE
 from jarma._ensemble.combination import Combination
 from jarma._ensemble.ensemble import Ensemble
@@ -15,7 +13,6 @@ from jarma._results.fit import Fit
 from jarma._results.forecaster import history_of
 from jarma._results.history import History
 from jarma._results.summary import title
-from jarma._terms.options import TermOptions
 
 
 def ensemble(
@@ -70,18 +67,26 @@ def ensemble(
         >>> jarma.ensemble(jarma.datasets.airline_passengers(), 12)
         <Ensemble of 9 members>
     """
-    frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
-    term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
-    chosen = choose(
+    chosen = auto(
         y,
-        exog,
-        DATES_OR_NONE if period is None else period,
-        lambda own: auto_procedure(own, {}),
-        frame_options,
-        term_options,
-        Workers.of(devices, progress),
+        DATES_OR_NONE if period is None else period,  # type: ignore[arg-type]
+        exog=exog,
+        seasons=seasons,
+        holidays=holidays,
+        holiday_window=holiday_window,
+        trading_days=trading_days,
+        easter=easter,
+        outliers=outliers,
+        id_col=id_col,
+        time_col=time_col,
+        value_col=value_col,
+        freq=freq,
+        time_format=time_format,
+        local_clock=local_clock,
+        devices=devices,
+        progress=progress,
     )
-    return Ensemble(Combination.around(chosen))
+    return Ensemble(Combination.around(history_of(chosen)))
 
 
 def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ensemble:

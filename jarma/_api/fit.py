@@ -115,8 +115,22 @@ def fit(
     model = checked_model(order, seasonal_order, constant)
     if is_traced((fixed, start)):
         raise TypeError("jarma.fit cannot run under jit, vmap or grad. Use jarma.mle.")
-    frame_options = FrameOptions(id_col, time_col, value_col, freq, time_format, local_clock)
-    term_options = TermOptions(seasons, holidays, holiday_window, trading_days, easter, outliers)
+    frame_options = FrameOptions(
+        id_col=id_col,
+        time_col=time_col,
+        value_col=value_col,
+        freq=freq,
+        time_format=time_format,
+        local_clock=local_clock,
+    )
+    term_options = TermOptions(
+        seasons=seasons,
+        holidays=holidays,
+        holiday_window=holiday_window,
+        trading_days=trading_days,
+        easter=easter,
+        outliers=outliers,
+    )
     frame_options = term_options.reading(frame_options)
     panel, labels = data = read_for(term_options.cycle(model.period), y, exog, frame_options)
     terms = term_options.terms(labels, panel.lengths)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
+import jax
 import numpy as np
 
 from jarma._backend.arrays import host
@@ -13,6 +13,7 @@ from jarma._batching.schedule import Block, Workers
 from jarma._core.model import Model
 from jarma._core.panel import Panel, runs
 from jarma._likelihood.in_sample import predict_each
+from jarma._likelihood.predict import Prediction
 from jarma._likelihood.smoother import smooth
 from jarma._likelihood.stretches import padded_size
 from jarma._objectives.objective import Objective
@@ -31,7 +32,7 @@ def _trimmed(params: Params, model: Model) -> tuple[Params, Model]:
 
 
 def _each_step(
-    function: Callable[..., Any],
+    function: Callable[..., Prediction],
     fitted: FittedModels,
     panel: Panel,
     wanted: np.ndarray,
@@ -41,7 +42,7 @@ def _each_step(
     """Apply `function` to the `wanted` series that have parameters; the others are NaN."""
     result, lengths = np.full((2, len(panel.values)), np.nan), panel.lengths
 
-    def work(objective: Objective, block: Block, device: Any) -> None:
+    def work(objective: Objective, block: Block, device: jax.Device) -> None:
         model = objective.model
         skip = objective.skipped if conditional[block.rows[0]] else None
         most = max(_NUMBERS_AT_ONCE // (block.shape[1] * padded_size(model.integrated_size)), 1)

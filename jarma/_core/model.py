@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from jarma._backend.arrays import AnyArray
 from jarma.process.params import ARMA_FIELDS, FIELDS, SCALAR_FIELDS, Params, whole_number
 from jarma.process.polynomial import differencing_polynomial
 
@@ -68,7 +69,8 @@ class Model:
         if constant not in (None, True, False):
             raise ValueError(f"constant must be True, False or None, not {constant!r}.")
         constant = d + D == 0 if constant is None else bool(constant)
-        return cls(p, d, q, P, D, Q, period if P or D or Q else 0, constant, regressors)
+        period = period if P or D or Q else 0
+        return cls(p, d, q, P, D, Q, period=period, constant=constant, regressors=regressors)
 
     @classmethod
     def of(cls, params: Params, d: int, D: int, period: int) -> "Model":
@@ -163,12 +165,12 @@ class Model:
         beta = regressors or [f"x{j + 1}" for j in range(self.regressors)]
         return [*arma, *constant, *beta, "sigma2"]
 
-    def arma(self, vector: Any) -> Params:
+    def arma(self, vector: AnyArray) -> Params:
         """The ARMA coefficients at the head of a vector; lanes may follow its first axis."""
         where = self.slices()
         return Params(**{name: vector[where[name]] for name in ARMA_FIELDS})
 
-    def unpack(self, vector: Any) -> Params:
+    def unpack(self, vector: AnyArray) -> Params:
         """`Params` from parameter vectors that lie along the last axis."""
         xp = vector.__array_namespace__()
         fields = {name: vector[..., where] for name, where in self.slices().items()}
@@ -177,7 +179,5 @@ class Model:
         return Params(**fields | {name: fields[name][..., 0] for name in SCALAR_FIELDS})
 
     def __str__(self) -> str:
-        seasonal = (
-            f"({self.P},{self.D},{self.Q})[{self.period}]" if self.P or self.D or self.Q else ""
-        )
+        seasonal = f"({self.P},{self.D},{self.Q})[{self.period}]" * any([self.P, self.D, self.Q])
         return f"ARIMA({self.p},{self.d},{self.q}){seasonal}"

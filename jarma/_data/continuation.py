@@ -100,7 +100,7 @@ def _check_count(count: int, labels: Labels) -> None:
 
 def _from_entries(entries: Dated, exog: Any, past: Past) -> Panel:
     labels, (roles, series) = past.labels, entries
-    place = dated(Placement(np.arange(len(series)), series, series), roles, labels)
+    place = dated(Placement(np.arange(len(series)), series, steps=series), roles, labels)
     values = floats(roles.table[roles.value], lambda row: labels.describe(series[row]))
     panel = _after(past, place, values[place.rows])
     if past.regressors and isinstance(exog, list | tuple) and len(exog) == len(labels):

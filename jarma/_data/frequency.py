@@ -44,7 +44,7 @@ def _alias(freq: Any) -> str:
     return str(getattr(freq, "freqstr", freq)).strip()
 
 
-def read_freq(freq: Any, clock: Clock) -> Frequency:
+def read_freq(freq: object, clock: Clock) -> Frequency:
     match = re.fullmatch(r"([1-9]\d*)?([A-Za-z]*)(?:-(\w+))?", _alias(freq))
     times, name, suffix = (int(match[1] or 1), match[2], match[3] or "") if match else (0, "?", "")
     if clock.kind != "datetime":

@@ -93,7 +93,7 @@ class SortedTimes:
 
     def alone(self, code: int) -> "SortedTimes":
         ticks = self.ticks[self.firsts[code] :][: self.sizes[code]]
-        return SortedTimes(ticks, np.zeros(len(ticks), np.int64), self.clock)
+        return SortedTimes(ticks, series=np.zeros(len(ticks), np.int64), clock=self.clock)
 
 
 def _steps_to_try(rows: SortedTimes, rule: str) -> list[int]:
@@ -172,7 +172,7 @@ def _snapped(rows: SortedTimes, calendar: Calendar, given: Frequency) -> Grid:
         origin = days * day + rows.commonest(rows.wall % day)
     calendar = replace(calendar, origin=origin, anchor=anchor, snaps=True)
     steps, off = calendar.locate(rows.series, rows.ticks, rows.wall)
-    return Grid(calendar, steps, off | (steps < 0))
+    return Grid(calendar, steps, off=off | (steps < 0))
 
 
 def _whole_weeks(rows: SortedTimes, calendar: Calendar, last_day: int) -> Grid:

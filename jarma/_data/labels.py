@@ -30,7 +30,7 @@ class IdType(NamedTuple):
         if column.implementation.is_pandas():
             native = column.to_native().dtype
             if native.name == "category":
-                return cls("category", native.categories.tolist(), bool(native.ordered))
+                return cls("category", native.categories.tolist(), ordered=bool(native.ordered))
             return cls(str(native))
         return cls(
             type(dtype).__name__, list(dtype.categories) if isinstance(dtype, nw.Enum) else None

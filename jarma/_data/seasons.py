@@ -1,7 +1,5 @@
 """What a panel's dates say about its seasonal period."""
 
-from typing import Any
-
 import numpy as np
 
 from jarma._data.calendar import Calendar
@@ -15,7 +13,7 @@ DATES_OR_NONE = "infer, or 1"
 _WEEKS_TO_TELL = 8
 
 
-def refuse_fraction(period: Any) -> None:
+def refuse_fraction(period: object) -> None:
     """Say what to do about a period such as 52.18. Other faults are left to the model."""
     if isinstance(period, float | np.floating) and period > 2 and period % 1 > 0:
         raise ValueError(

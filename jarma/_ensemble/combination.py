@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -14,8 +14,16 @@ from jarma._ensemble.pool import members_beside
 from jarma._ensemble.weights import log_weights, normalised
 from jarma._estimation.options import one_of
 from jarma._results.estimation import refitted, rewound
-from jarma._results.forecast import Forecast, checked_levels, labelled_forecast, probabilities_of
+from jarma._results.forecast import (
+    Forecast,
+    Level,
+    checked_levels,
+    labelled_forecast,
+    probabilities_of,
+)
 from jarma._results.history import History
+
+Read = TypeVar("Read")
 
 
 @dataclass(frozen=True)
@@ -32,7 +40,8 @@ class Combination:
     @classmethod
     def of(cls, members: Mapping[str, History], given: np.ndarray | None = None) -> "Combination":
         histories = tuple(members.values())
-        return cls(tuple(members), histories, log_weights(histories, given), False, given)
+        logs = log_weights(histories, given)
+        return cls(tuple(members), histories, log_weights=logs, pooled=False, given=given)
 
     @classmethod
     def around(cls, chosen: History) -> "Combination":
@@ -58,7 +67,7 @@ class Combination:
     def take(self, rows: np.ndarray, single: bool) -> "Combination":
         return self._for_rows(rows, [member.take(rows, single) for member in self.members])
 
-    def _read(self, read: Callable[[History, Any], Any], exog: Any) -> list[Any]:
+    def _read(self, read: Callable[[History, Any], Read], exog: Any) -> list[Read]:
         """What `read` gives for each member. The pool's members all read alike."""
         if self.pooled:
             return [read(self.members[0], exog)] * len(self.members)
@@ -75,7 +84,7 @@ class Combination:
         return mixture.curbed(panel.each(np.fmax, panel.values, np.nan)) if self.pooled else mixture
 
     def forecast(
-        self, futures: Sequence[np.ndarray], level: Any, point: str = "median"
+        self, futures: Sequence[np.ndarray], level: Level, point: str = "median"
     ) -> Forecast:
         probabilities = probabilities_of(checked_levels(level))
         one_of(point, ("median", "mean"), "point")

@@ -95,10 +95,8 @@ class Mixture:
 
         z = ndtri(probabilities)[:, None, None, None]
         own = np.concatenate([p.scale.invert(p.mean + z * p.stderr) for p in self.parts], 1)
-        low, high = (
-            self._among_members(own, np.inf).min(1),
-            self._among_members(own, -np.inf).max(1),
-        )
+        low = self._among_members(own, np.inf).min(1)
+        high = self._among_members(own, -np.inf).max(1)
         result = np.where(self.weights.any(1, keepdims=True), low, np.nan)
         # In these units one tolerance serves all, also where a quantile is exactly zero.
         unit = self._among_members(np.where(own == 0, np.inf, np.abs(own)), np.inf).min(1)

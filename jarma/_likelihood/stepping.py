@@ -71,7 +71,7 @@ def run_filter(
         ends.append(now)
     end = jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *ends)
     output = Step._make([innovation, variance, series.counted, None])
-    return Filtered(_resized(end, size - lags), output, filter_.accurate)
+    return Filtered(end=_resized(end, size - lags), output=output, accurate=filter_.accurate)
 
 
 def _resized(state: PyTree, change: int) -> PyTree:

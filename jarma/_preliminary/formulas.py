@@ -34,7 +34,7 @@ class Preliminary(NamedTuple):
 
 
 def _with_sigma2(arma: Array, sigma2: Array, cov: Array) -> Preliminary:
-    return Preliminary(arma, sigma2, jnp.pad(cov, (0, 1)).at[-1, -1].set(2 * sigma2**2))
+    return Preliminary(arma, sigma2, cov=jnp.pad(cov, (0, 1)).at[-1, -1].set(2 * sigma2**2))
 
 
 def _toeplitz(gamma: Array, rows: np.ndarray, columns: np.ndarray) -> Array:

@@ -1,11 +1,12 @@
 """Fit one model to every series, by any method."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jarma._backend.interrupts import keeping_interrupts
 from jarma._batching.fitting import Task, direct_panel
@@ -23,6 +24,7 @@ from jarma._objectives.objective import Objective
 from jarma._objectives.penalty import closed_penalty
 from jarma._preliminary.formulas import ESTIMATORS
 from jarma._procedures.outcome import Outcome
+from jarma.process.params import Params
 
 METHODS = (*options.ITERATIVE, *ESTIMATORS)
 
@@ -44,7 +46,7 @@ class GivenOrder:
     max_iter: int | None = None
     m: int | None = None
     long_order: int | None = None
-    penalty: Any = None
+    penalty: Callable[[Params], ArrayLike] | None = None
     optimizer: Any = None
 
     def __post_init__(self) -> None:
@@ -55,7 +57,7 @@ class GivenOrder:
         options.iteration_limit(self.max_iter, None)
         self._direct()
         if self.method in ESTIMATORS:
-            unused: dict[str, Any] = {"fixed": self.held or None, "start": self.start_method}
+            unused: dict[str, object] = {"fixed": self.held or None, "start": self.start_method}
             unused |= {k: getattr(self, k) for k in ("starts", "max_iter", "penalty", "optimizer")}
             unused["boxcox='estimate'"] = self.boxcox == powers.ESTIMATE or None
             for name in (name for name, value in unused.items() if value is not None):
@@ -147,7 +149,7 @@ class GivenOrder:
             return direct_panel(panel, direct, workers)
         start = self._first_guess(panel, held, workers) if start is None else start
         limit = options.iteration_limit(self.max_iter, self.optimizer)
-        return Task(panel, self._recipe(start.shape[1]), held, start, limit).fit(workers)
+        return Task(panel, self._recipe(start.shape[1]), held, start, max_iter=limit).fit(workers)
 
     @keeping_interrupts()
     def run(

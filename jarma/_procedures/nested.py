@@ -36,14 +36,14 @@ def fit_nested(panel: Panel, largest: Model, workers: Workers) -> dict[tuple[int
     log-likelihood cannot fall as the order grows.
     """
     recipe, outcomes = Recipe(Objective(largest), starts=_SCREENED), {}
+    no_cov = np.empty((len(panel), 0, 0))
     seeds: dict[tuple[int, int], np.ndarray] = {}
     for p, q in np.ndindex(largest.p + 1, largest.q + 1):
         model, blank = replace(largest, p=p, q=q), np.zeros((len(panel), largest.n_arma))
         held = held_for(largest, np.tile([*model.arma_sizes, 1], (len(panel), 1)))
         start = np.stack([seeds.get((p - 1, q), blank), seeds.get((p, q - 1), blank)], 1)
-        solution = Task(panel, recipe, held, start, MAX_ITER, _table(model, largest)).fit(workers)
+        task = Task(panel, recipe, held, start, max_iter=MAX_ITER, table=_table(model, largest))
+        solution = task.fit(workers)
         seeds[p, q] = np.nan_to_num(solution.parameters[:, : largest.n_arma])
-        outcomes[p, q] = Outcome.of(solution, held, model)._replace(
-            cov=np.empty((len(panel), 0, 0))
-        )
+        outcomes[p, q] = Outcome.of(solution, held, model)._replace(cov=no_cov)
     return outcomes

@@ -48,10 +48,8 @@ class Profiler:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The maxima found from the ARMA coefficients `near`, among others, and their own."""
         # With every field pinned, one compiled kernel serves all parameters.
-        objective, model = (
-            replace(self.objective, pinned=(*ARMA_FIELDS, "sigma2")),
-            self.objective.model,
-        )
+        objective = replace(self.objective, pinned=(*ARMA_FIELDS, "sigma2"))
+        model = objective.model
         recipe = Recipe(
             objective, starts=_THOROUGH if thorough and not model.has_one_maximum else 1
         )
@@ -67,9 +65,8 @@ class Profiler:
                     own.cov[at] * shift[:, None], posinf=0, neginf=0
                 )
             start = np.stack([near[part], ridge[:, :n_arma]], 1)
-            found = Task(self.panel.select(rows[part]), recipe, own.held, start, MAX_ITER).fit(
-                self.workers
-            )
+            panel = self.panel.select(rows[part])
+            found = Task(panel, recipe, own.held, start, max_iter=MAX_ITER).fit(self.workers)
             result[part] = np.where(found.status == Status.NO_SOLUTION, -np.inf, found.loglik)
             ends[part] = found.parameters[:, :n_arma]
         return result, ends
@@ -135,12 +132,9 @@ class Profiler:
             found, arma = self._refit(rows[ends], columns[ends], values, near[ends], thorough)
             fall = peak[ends] - np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
             root = np.sqrt(2 * np.maximum(fall, 0))
-            within = ends[root < z]
-            inner[within], inner_root[within], near[within] = (
-                distance[within],
-                root[root < z],
-                arma[root < z],
-            )
+            within = root < z
+            at = ends[within]
+            inner[at], inner_root[at], near[at] = distance[at], root[within], arma[within]
             return root
 
         for number in range(_ROUNDS):

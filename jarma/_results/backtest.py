@@ -9,7 +9,7 @@ import numpy as np
 from jarma._core.panel import Panel
 from jarma._data.labels import Labels
 from jarma._results import limits
-from jarma._results.forecast import Forecast, bound_columns, checked_levels
+from jarma._results.forecast import Forecast, Level, bound_columns, checked_levels
 from jarma._results.history import History
 from jarma._terms.columns import detach
 from jarma.process.params import whole_number
@@ -75,7 +75,7 @@ def tested_series(result: Backtest, key: object) -> tuple[int, Labels, np.ndarra
     return row, result._labels.take(rows), result._panel.select(rows).values, result._cutoffs[row]
 
 
-def _mean(x: np.ndarray, axis: Any) -> np.ndarray:
+def _mean(x: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
     """The mean of what is not NaN, and NaN if nothing is."""
     with np.errstate(invalid="ignore"):
         return np.nansum(x, axis) / (~np.isnan(x)).sum(axis)
@@ -95,7 +95,7 @@ def run_backtest(
     horizon: int,
     origins: int,
     step: int | None,
-    level: Any,
+    level: Level,
     period: int | None,
     refit: bool,
 ) -> Backtest:

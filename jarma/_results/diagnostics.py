@@ -86,11 +86,10 @@ def diagnose(history: History, lags: int | None) -> Diagnostics:
         Panel.plain(np.asarray(history.innovations.rescaled), history.lengths), tests
     )
     roots = factor_roots(model.unpack(outcome.parameters))
-    portmanteau, normality, variance = (TestResult(*test) for test in found.transpose(1, 2, 0))
-    near_unit = largest_modulus(roots, *roots) * NEAR_UNIT > 1
-    return Diagnostics(
-        portmanteau, normality, variance, near_unit, closest_pair(roots) < NEAR_CANCELLING
-    )
+    ljung_box, normality, variance = (TestResult(*test) for test in found.transpose(1, 2, 0))
+    near_unit_root = largest_modulus(roots, *roots) * NEAR_UNIT > 1
+    near_cancelling = closest_pair(roots) < NEAR_CANCELLING
+    return Diagnostics(ljung_box, normality, variance, near_unit_root, near_cancelling)
 
 
 def concerns(

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jarma._backend.arrays import AnyArray
 from jarma._core.panel import join_panels
 from jarma._core.status import Status, is_converged
 from jarma._data.continuation import usable
@@ -38,7 +39,7 @@ class Fit(Forecaster):
         view.flags.writeable = False
         return self._record.labels.unbatch(view)
 
-    def _series(self, flat: Any) -> Any:
+    def _series(self, flat: AnyArray) -> Any:
         return self._record.labels.series(np.array(flat), self._history.lengths)
 
     @property
@@ -64,32 +65,24 @@ class Fit(Forecaster):
     @property
     def order(self) -> Any:
         """(p, d, q); an array with a row for each series if `auto` chose them."""
-        return (
-            self._history.outcome.orders[:, :3].astype(int)
-            if self._record.orders_differ
-            else self._record.model.orders[:3]
-        )
+        if self._record.orders_differ:
+            return self._history.outcome.orders[:, :3].astype(int)
+        return self._record.model.orders[:3]
 
     @property
     def seasonal_order(self) -> Any:
         """(P, D, Q, period), in the same form as `order`."""
         model = self._record.model
         if self._record.orders_differ:
-            return np.pad(
-                self._history.outcome.orders[:, 3:].astype(int),
-                ((0, 0), (0, 1)),
-                constant_values=model.period,
-            )
+            orders = self._history.outcome.orders[:, 3:].astype(int)
+            return np.pad(orders, ((0, 0), (0, 1)), constant_values=model.period)
         return (*model.orders[3:], model.period)
 
     @property
     def df(self) -> Any:
         """Degrees of freedom of Student-t noise, or None."""
-        return (
-            self._out(self._history.outcome.parameters[:, -1])
-            if self._record.noise == "t"
-            else None
-        )
+        last = self._history.outcome.parameters[:, -1]
+        return self._out(last) if self._record.noise == "t" else None
 
     @property
     def boxcox(self) -> Any:

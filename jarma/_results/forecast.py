@@ -1,6 +1,6 @@
 """Forecasts and sample paths of a fit, in the data's units."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +16,8 @@ from jarma._results.history import History
 from jarma._results.record import Record
 from jarma._results.tables import TextTable
 
+Level = float | Sequence[float] | np.ndarray | None
+"""The coverage of one interval, of several or of none, in percent."""
 _MOST_ROWS = 24
 
 
@@ -59,7 +61,7 @@ class Forecast:
         half, columns = _MOST_ROWS // 2, self._columns()
         shown = range(size) if size <= _MOST_ROWS else [*range(half), *range(size - half, size)]
         header = ["series", "time", *(name.replace("_", " ") for name in columns)]
-        body: list[list[Any]] = []
+        body: list[list[object]] = []
         for at in shown:
             row, step = divmod(at, horizon)
             time = labels.calendar.show(row, self._first[row] + step)
@@ -80,7 +82,7 @@ class Forecast:
 
 
 def labelled_forecast(
-    history: History, mean: np.ndarray, stderr: np.ndarray, bounds: np.ndarray, level: Any
+    history: History, mean: np.ndarray, stderr: np.ndarray, bounds: np.ndarray, level: Level
 ) -> Forecast:
     """`bounds` is (series, 2 * level, horizon), at the `probabilities` of `level`."""
     labels, one_level = history.record.labels, level is not None and np.ndim(level) == 0
@@ -115,7 +117,7 @@ def bound_columns(
     }
 
 
-def checked_levels(level: Any) -> np.ndarray:
+def checked_levels(level: Level) -> np.ndarray:
     """Percentages as a vector."""
     levels = np.atleast_1d(np.asarray(() if level is None else level, float))
     if levels.ndim != 1 or not ((levels >= 1) & (levels < 100)).all():
@@ -157,16 +159,11 @@ def standard_quantiles(
         from jarma._results.noise_quantiles import sum_quantiles
 
         quantiles = np.full((len(future), len(probabilities), future.shape[1]), np.nan)
-        for row, (psi, _) in forecasting.responses(
-            history.fitted, history.origin, future, history.workers
-        ).items():
-            quantiles[row] = sum_quantiles(
-                objective.noise,
-                history.fitted.parameters[row, -1],
-                psi,
-                future.shape[1],
-                probabilities,
-            )
+        fitted, horizon = history.fitted, future.shape[1]
+        responses = forecasting.responses(fitted, history.origin, future, history.workers)
+        for row, (psi, _) in responses.items():
+            df = fitted.parameters[row, -1]
+            quantiles[row] = sum_quantiles(objective.noise, df, psi, horizon, probabilities)
     if not small_sample:
         return quantiles
     return quantiles * small_sample_widening(history.record, probabilities)[..., None]
@@ -175,7 +172,7 @@ def standard_quantiles(
 def make_forecast(
     history: History,
     future: np.ndarray,
-    level: Any,
+    level: Level,
     point: str = "median",
     parameter_uncertainty: bool = False,
     small_sample: bool | None = None,

@@ -52,7 +52,7 @@ class History:
         """From the data that were fitted, and those of each update."""
         if record.labels.single and record.orders_differ:
             record = record.take(np.arange(1), True)
-        history = cls(record, workers or Workers.of(), panels[0], panels[0].lengths)
+        history = cls(record, workers or Workers.of(), base=panels[0], lengths=panels[0].lengths)
         return reduce(cls.extended, panels[1:], history)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,9 +1,10 @@
 """Confidence intervals and profile likelihoods of a fit."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jarma._core.model import Model
 from jarma._core.status import has_estimate
@@ -12,6 +13,9 @@ from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.outcome import Outcome
 from jarma._results.forecast import checked_levels
 from jarma._results.history import History
+
+if TYPE_CHECKING:  # It imports SciPy, which is slow.
+    from jarma._procedures.profile import Profiler
 
 
 class Profile(NamedTuple):
@@ -30,7 +34,7 @@ def p_values(outcome: Outcome, model: Model) -> np.ndarray:
     return 2 * ndtr(-np.abs(outcome.parameters) / np.where(tested, outcome.stderr, np.nan))
 
 
-def _profiler(history: History) -> Any:
+def _profiler(history: History) -> "Profiler":
     from jarma._procedures.profile import Profiler
 
     record = history.record
@@ -68,7 +72,7 @@ def confidence_intervals(history: History, level: float, method: str, at: list[i
     return (ends + outcome.mean_shift(record.procedure.model)[..., None])[:, at]
 
 
-def profile(history: History, name: str, values: Any) -> Profile:
+def profile(history: History, name: str, values: ArrayLike | None) -> Profile:
     """Arrays of (series, value)."""
     record = history.record
     profiler, at, outcome = _profiler(history), position(name, record.names), record.outcome

@@ -9,7 +9,7 @@ from jarma._batching import filtering, smoothing
 from jarma._core.panel import Panel, runs
 from jarma._data.labels import Labels
 from jarma._results import limits
-from jarma._results.forecast import checked_levels, standard_quantiles
+from jarma._results.forecast import Level, bound_columns, checked_levels, standard_quantiles
 from jarma._results.history import History
 
 
@@ -163,7 +163,7 @@ def _by_series(ends: np.ndarray, labels: Labels, lengths: np.ndarray) -> Any:
     return np.split(ends, np.cumsum(lengths)[:-1], 1)
 
 
-def in_sample(history: History, steps: int, level: Any) -> InSample:
+def in_sample(history: History, steps: int, level: Level) -> InSample:
     """Predict each step from the values up to `steps` before it."""
     levels, lengths, labels = checked_levels(level), history.lengths, history.record.labels
     remedy = "Ask for fewer levels, or for a part of the batch at a time."
@@ -172,9 +172,8 @@ def in_sample(history: History, steps: int, level: Any) -> InSample:
     bounds = mean + _step_quantiles(history, steps, levels) * stderr
     history.boxcox.repeat(lengths).restore(mean, stderr, bounds, where=~np.isnan(mean))
     lower, upper = np.split(bounds, 2)
-    results = {"mean": mean, "stderr": stderr}
-    for j, percent in enumerate(levels):
-        results |= {f"lower_{percent:g}": lower[j], f"upper_{percent:g}": upper[j]}
+    percents = tuple(levels.tolist())
+    results = {"mean": mean, "stderr": stderr} | bound_columns(lower, upper, percents)
     one_level = level is not None and np.ndim(level) == 0
     lower, upper = (
         labels.series(ends[0], lengths) if one_level else _by_series(ends, labels, lengths)
@@ -185,7 +184,7 @@ def in_sample(history: History, steps: int, level: Any) -> InSample:
         stderr=labels.series(stderr, lengths),
         lower=lower,
         upper=upper,
-        level=tuple(levels.tolist()),
+        level=percents,
         steps=steps,
         _columns=_StepTable(history.panel.values, results, lengths, labels),
     )

@@ -39,7 +39,7 @@ Saved = tuple[tuple[History, ...], dict[str, Any] | None]
 """The fit or the members, and the other fields of an ensemble."""
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.generic):
         return value.item()
     raise TypeError(f"Cannot save {value!r}: ids and column names must be text or numbers.")

@@ -163,10 +163,8 @@ def _telling_names(record: Record) -> list[str]:
     names, found = record.names, record.outliers
     if found is not None:
         for slot in np.flatnonzero(found.used[0]):
-            kind, time = (
-                Kind(found.kinds[0, slot]),
-                record.labels.calendar.show(0, found.steps[0, slot]),
-            )
+            kind = Kind(found.kinds[0, slot])
+            time = record.labels.calendar.show(0, found.steps[0, slot])
             names[names.index(found.columns[slot])] += f" ({kind.name.lower()} at {time})"
     return names
 
@@ -212,17 +210,8 @@ def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str |
 
 
 def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | TextTable]:
-    columns = dict(
-        zip(
-            record.names,
-            np.where(
-                outcome.estimated | ~(record.absent | record.orders_differ),
-                outcome.parameters,
-                np.nan,
-            ).T,
-            strict=True,
-        )
-    )
+    shown = outcome.estimated | ~(record.absent | record.orders_differ)
+    columns = dict(zip(record.names, np.where(shown, outcome.parameters, np.nan).T, strict=True))
     columns |= {"boxcox": outcome.boxcox.power, "loglik": outcome.loglik, "nobs": outcome.nobs}
     finite = {name: values[np.isfinite(values)] for name, values in columns.items()}
     spread = [
@@ -232,12 +221,8 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
     if record.orders_differ:
         period = record.model.period
         common = Counter(map(tuple, outcome.orders.tolist())).most_common(5)
-        parts.append(
-            TextTable(
-                ["Commonest orders", "series"],
-                [[str(Model.from_orders(o[:3], (*o[3:], period), None)), n] for o, n in common],
-            )
-        )
+        rows = [[str(Model.from_orders(o[:3], (*o[3:], period), None)), n] for o, n in common]
+        parts.append(TextTable(["Commonest orders", "series"], rows))
     parts.append(count_table(checks))
     statuses = zip(*np.unique(outcome.status, return_counts=True), strict=True)
     parts.append(

@@ -23,14 +23,16 @@ class TestResult(NamedTuple):
     """Degrees of freedom; for KPSS and ADF, the number of lags."""
 
     def __repr__(self) -> str:
-        def show(x: Any) -> str:
+        def show(x: np.ndarray) -> str:
             return np.array2string(np.asarray(x), formatter={"float_kind": "{:.6g}".format})
 
         fields = (f"{name}={show(x)}" for name, x in zip(self._fields, self, strict=True))
         return f"TestResult({', '.join(fields)})"
 
 
-def over_panel(panel: Panel, function: Callable[[np.ndarray, np.ndarray], Any]) -> np.ndarray:
+def over_panel(
+    panel: Panel, function: Callable[[np.ndarray, np.ndarray], np.ndarray]
+) -> np.ndarray:
     """Gather `function(values, rows)`, whose first axis is the series, over bounded blocks."""
     span, result = panel.survey.span, None
     for block in plan(
@@ -53,7 +55,7 @@ def _close_gaps(x: np.ndarray) -> np.ndarray:
     return np.take_along_axis(x, np.argsort(np.isnan(x), 1, kind="stable"), 1)
 
 
-def chi_squared(statistic: np.ndarray, df: Any) -> np.ndarray:
+def chi_squared(statistic: np.ndarray, df: np.ndarray | int) -> np.ndarray:
     """(series, 3): the fields of a `TestResult`."""
     from scipy.special import chdtrc
 

@@ -85,7 +85,7 @@ def _frequencies(period: float, harmonics: Sequence[int]) -> set[float]:
     return {round(j / period, 12) for j in harmonics}
 
 
-def read_seasons(seasons: Any) -> list[Fourier]:
+def read_seasons(seasons: object) -> list[Fourier]:
     """The terms of `seasons=`. A wave that two periods share belongs to the shorter."""
     if seasons is None:
         return []
@@ -101,7 +101,7 @@ def read_seasons(seasons: Any) -> list[Fourier]:
             raise ValueError(f"A period of {period:g} has at most {most:g} harmonics, not {order}.")
         harmonics = tuple(j for j in range(1, order + 1) if not _is_among(j / period, taken))
         taken |= _frequencies(period, harmonics)
-        terms += [Fourier(period, harmonics, len(harmonics))] * bool(harmonics)
+        terms += [Fourier(period, harmonics, order=len(harmonics))] * bool(harmonics)
     return terms
 
 
@@ -126,5 +126,5 @@ def split_periods(period: Any, given: Sequence[Fourier]) -> tuple[int, list[Four
         possible = range(1, min(int(length // 2), _LARGEST_ORDER) + 1)
         harmonics = tuple(j for j in possible if not _is_among(j / length, taken))[:MOST_HARMONICS]
         taken |= _frequencies(length, harmonics)
-        terms.append(Fourier(length, harmonics, len(harmonics), chosen=True))
+        terms.append(Fourier(length, harmonics, order=len(harmonics), chosen=True))
     return own, terms

@@ -14,11 +14,11 @@ from jarma._data.columns import tidy
 _REMEDY = "Write it in full, as in '2024-12-25', or pass a datetime.date."
 
 
-def _is_period(value: Any) -> bool:
+def _is_period(value: object) -> bool:
     return type(value).__name__ == "Period"
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     if value is None or type(value).__name__ in ("NAType", "NaTType"):
         return True
     if isinstance(value, str):
@@ -26,7 +26,7 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, float | np.floating | np.datetime64) and bool(np.isnan(value))
 
 
-def is_date(value: Any) -> bool:
+def is_date(value: object) -> bool:
     """Whether this is a date, or is written like one."""
     if isinstance(value, str | int | np.integer):
         text = tidy(value)

@@ -53,13 +53,13 @@ def _items(values: Any) -> list[Any]:
     )
 
 
-def _name(value: Any, date: Any) -> str:
+def _name(value: object, date: object) -> str:
     if is_missing(value):
         raise ValueError(f"The holiday on {date} has no name. Give it one, or drop that row.")
     return str(value).strip()
 
 
-def _is_name(value: Any) -> bool:
+def _is_name(value: object) -> bool:
     return isinstance(value, str) and not is_date(value)
 
 
@@ -96,7 +96,7 @@ def _from_table(table: Table) -> HolidayList:
     else:
         names = list(map(_name, values[only(named, ("holiday", "name"), "names")], values[date]))
     windows = [_window(table, bounds[0], -1), _window(table, bounds[1], 1)]
-    return HolidayList(names, values[date], np.stack(windows, 1))
+    return HolidayList(names, dates=values[date], windows=np.stack(windows, 1))
 
 
 def _window(table: Table, name: Hashable | None, sign: int) -> np.ndarray:

@@ -24,7 +24,7 @@ _QUALIFIERS = (
 )
 
 
-def is_package_calendar(given: Any) -> bool:
+def is_package_calendar(given: object) -> bool:
     return any(
         kind.__name__ == "HolidayBase" and kind.__module__.startswith("holidays.")
         for kind in type(given).__mro__

@@ -72,7 +72,7 @@ def easter_sundays(years: np.ndarray) -> np.ndarray:
     return full_moon + 7 - (full_moon - DAY_NAMES.index("Sun")) % 7
 
 
-def _is_switch(value: Any) -> bool:
+def _is_switch(value: object) -> bool:
     return value is None or isinstance(value, bool | np.bool_)
 
 

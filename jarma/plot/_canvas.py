@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from jarma._data.labels import Labels
@@ -17,10 +18,10 @@ from jarma._terms.outliers import Kind
 
 Subject = TypeVar("Subject", bound=Forecaster)
 _MARKERS = {Kind.SPIKE: "o", Kind.SHIFT: "s", Kind.TEMPORARY: "^"}
-GUIDE = {"color": "0.5", "linewidth": 0.8}
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 0.8}
 
 
-def one_axes(ax: Any, size: tuple[float, float] = (7, 3)) -> Any:
+def one_axes(ax: Axes | None, size: tuple[float, float] = (7, 3)) -> Axes:
     return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
 
 
@@ -48,7 +49,7 @@ def only(fit: Subject) -> Subject:
     return cast(Subject, next(iter(fit)))
 
 
-def times(labels: Labels, steps: np.ndarray, ax: Any) -> np.ndarray:
+def times(labels: Labels, steps: np.ndarray, ax: Axes) -> np.ndarray:
     calendar = labels.calendar
     ticks, clock = calendar.ticks(0 * steps, steps), calendar.clock
     if clock.kind == "period":
@@ -79,12 +80,12 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def letters_across(ax: Any) -> int:
+def letters_across(ax: Axes) -> int:
     points = ax.get_position().width * ax.figure.bbox.width * 72 / ax.figure.dpi
-    return max(int(points / (0.62 * ax.title.get_fontsize())), 12)
+    return max(int(points / (0.62 * float(ax.title.get_fontsize()))), 12)
 
 
-def heading(fit: Forecaster, ax: Any) -> str:
+def heading(fit: Forecaster, ax: Axes) -> str:
     """The series and its model, in lines that fit above the axes."""
     labels, width = history_of(fit).record.labels, letters_across(ax)
     model = title(fit) if isinstance(fit, Fit) else "ensemble"
@@ -96,18 +97,18 @@ def heading(fit: Forecaster, ax: Any) -> str:
     return f"{literal(name)}:{space}{textwrap.fill(model, width)}"
 
 
-def line(ax: Any, times: np.ndarray, values: np.ndarray, **style: Any) -> None:
+def line(ax: Axes, times: np.ndarray, values: np.ndarray, **style: Any) -> None:
     """A line, with a dot for each value that has no neighbour to be joined to."""
     seen = np.pad(np.isfinite(values), 1)
     alone = seen[1:-1] & ~seen[:-2] & ~seen[2:]
     ax.plot(times, values, **style, **({"marker": ".", "markevery": alone} if alone.any() else {}))
 
 
-def mark_outliers(ax: Any, record: Record, values: np.ndarray, first: int = 0) -> None:
+def mark_outliers(ax: Axes, record: Record, values: np.ndarray, first: int = 0) -> None:
     """Ring the `values` of one series at its outliers, from step `first` on."""
     if (found := record.outliers) is None:
         return
     for kind, marker in _MARKERS.items():
         if len(steps := found.steps[(found.kinds == kind) & found.used & (found.steps >= first)]):
-            style = {"color": "C3", "fillstyle": "none", "label": kind.name.lower()}
-            ax.plot(times(record.labels, steps, ax), values[steps], marker, **style)
+            shown, label = times(record.labels, steps, ax), kind.name.lower()
+            ax.plot(shown, values[steps], marker, color="C3", fillstyle="none", label=label)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from scipy import special
 
@@ -32,7 +33,7 @@ from jarma.plot._canvas import (
 from jarma.process.polynomial import AR_SIGN
 
 
-def _correlogram(found: Any, name: str, ax: Any) -> Any:
+def _correlogram(found: stats.Correlogram, name: str, ax: Axes | None) -> Axes:
     if found.values.size != found.values.shape[-1]:
         raise ValueError(f"This plot is of one series, not {len(found.values)}.")
     ax, values, band = one_axes(ax), found.values.ravel()[1:], found.band.ravel()[1:]
@@ -47,7 +48,7 @@ def _correlogram(found: Any, name: str, ax: Any) -> Any:
     return ax
 
 
-def acf(y: Any, max_lag: int = 24, *, ax: Any = None, **options: Any) -> Any:
+def acf(y: Any, max_lag: int = 24, *, ax: Axes | None = None, **options: Any) -> Axes:
     """The sample ACF of one series, with its band.
 
     Args:
@@ -65,7 +66,7 @@ def acf(y: Any, max_lag: int = 24, *, ax: Any = None, **options: Any) -> Any:
     return _correlogram(stats.acf(y, max_lag, **options), "ACF", ax)
 
 
-def pacf(y: Any, max_lag: int = 24, *, ax: Any = None, **options: Any) -> Any:
+def pacf(y: Any, max_lag: int = 24, *, ax: Axes | None = None, **options: Any) -> Axes:
     """The sample PACF of one series, with its band.
 
     Args:
@@ -121,7 +122,7 @@ def residuals(fit: Fit, *, axes: Any = None) -> Any:
     return axes
 
 
-def roots(fit: Fit, *, ax: Any = None) -> Any:
+def roots(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """Inverse roots in the unit circle, of one series or of all. Near pairs nearly cancel.
 
     Args:
@@ -156,8 +157,13 @@ def roots(fit: Fit, *, ax: Any = None) -> Any:
 
 
 def profile(
-    fit: Fit, name: str, values: Sequence[float] | None = None, *, level: float = 95, ax: Any = None
-) -> Any:
+    fit: Fit,
+    name: str,
+    values: Sequence[float] | None = None,
+    *,
+    level: float = 95,
+    ax: Axes | None = None,
+) -> Axes:
     """The profile log-likelihood of one parameter, beside the parabola behind its Wald interval.
 
     Args:

@@ -4,6 +4,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from jarma._data.labels import Labels
 from jarma._results.backtest import Backtest, tested_series
@@ -29,7 +30,7 @@ _MOST_PANELS = 36
 _COLUMNS = 3
 
 
-def _data(ax: Any, labels: Labels, values: np.ndarray, first: int) -> None:
+def _data(ax: Axes, labels: Labels, values: np.ndarray, first: int) -> None:
     steps = np.arange(first, len(values))
     line(ax, times(labels, steps, ax), values[first:], color="0.2", linewidth=1, label="data")
 
@@ -39,30 +40,34 @@ def _first_shown(end: int, history: int | None) -> int:
 
 
 def _fan(
-    ax: Any, future: np.ndarray, mean: np.ndarray, bounds: np.ndarray, levels: tuple[float, ...]
+    ax: Axes, future: np.ndarray, mean: np.ndarray, bounds: np.ndarray, levels: tuple[float, ...]
 ) -> None:
     """`bounds` is (2, level, horizon)."""
     line(ax, future, mean, color="C0", label="forecast")
     for rank, j in enumerate(np.argsort(levels)):
-        style = {"color": "C0", "alpha": 0.3 / (1 + rank), "label": f"{levels[j]:g}%"}
+        style: dict[str, Any] = {
+            "color": "C0",
+            "alpha": 0.3 / (1 + rank),
+            "label": f"{levels[j]:g}%",
+        }
         if len(mean) == 1:  # A band over one step has no width.
             ax.vlines(future, *bounds[:, j], linewidth=6, **style)
         else:
             ax.fill_between(future, *bounds[:, j], linewidth=0, **style)
 
 
-def _legend(ax: Any, below_figure: bool = False) -> None:
+def _legend(ax: Axes, below_figure: bool = False) -> None:
     """With each label once."""
     handles, labels = ax.get_legend_handles_labels()
     distinct = dict(zip(labels, handles, strict=True))
     if below_figure:
-        place = {"loc": "outside lower center", "ncols": len(distinct)}
+        place: dict[str, Any] = {"loc": "outside lower center", "ncols": len(distinct)}
         ax.figure.legend(distinct.values(), distinct, frameon=False, **place)
     else:
         ax.legend(distinct.values(), distinct, edgecolor="none", ncols=2)
 
 
-def _forecast(ax: Any, fit: Forecaster, ahead: Forecast, row: int, history: int | None) -> None:
+def _forecast(ax: Axes, fit: Forecaster, ahead: Forecast, row: int, history: int | None) -> None:
     """`fit` is of one series, which is `row` in `ahead`."""
     past, horizon = history_of(fit), ahead.mean.shape[-1]
     values, record = past.panel.values, past.record
@@ -102,9 +107,9 @@ def forecast(
     horizon: int | Forecast,
     *,
     history: int | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     **options: Any,
-) -> Any:
+) -> Axes:
     """A fan of forecasts after the data.
 
     Args:
@@ -163,8 +168,8 @@ def forecasts(
 
 
 def backtest(
-    result: Backtest, series: Any = None, *, history: int | None = None, ax: Any = None
-) -> Any:
+    result: Backtest, series: Any = None, *, history: int | None = None, ax: Axes | None = None
+) -> Axes:
     """The forecasts from each origin of a backtest, over the data that followed.
 
     Args:
