@@ -12,6 +12,7 @@ from jarma._ensemble.ensemble import Ensemble
 from jarma._results.fit import Fit
 from jarma._results.forecaster import history_of
 from jarma._results.history import History
+from jarma._results.record import Record
 from jarma._results.summary import title
 
 
@@ -116,7 +117,7 @@ def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ens
         if not isinstance(fit, Fit):
             remedy = " Pass its .members.values()." * isinstance(fit, Ensemble)
             raise TypeError(f"Only fits can be combined, not {type(fit).__name__}.{remedy}")
-        name = _name(fit) if key is None else str(key)
+        name = _name(history_of(fit).record) if key is None else str(key)
         members[f"{name} ({len(members) + 1})" if name in members else name] = history_of(fit)
     if not members:
         raise ValueError("There is no fit to combine.")
@@ -131,9 +132,9 @@ def combine(fits: Iterable[Fit] | Mapping[str, Fit], weights: Any = None) -> Ens
     return Ensemble(Combination.of(members, given).announced())
 
 
-def _name(fit: Fit) -> str:
-    power = history_of(fit).record.procedure.boxcox
-    return title(fit) + ("" if power is None else f", boxcox={power}")
+def _name(record: Record) -> str:
+    power = record.procedure.boxcox
+    return title(record) + ("" if power is None else f", boxcox={power}")
 
 
 def _difference(first: History, other: History) -> str:

@@ -185,19 +185,16 @@ class Ensemble(Forecaster):
         weights, history = self._combination.weights, self._history
         heading = f"Ensemble of {weights.shape[1]} members"
         data = data_line(history.record, history.panel)
-        columns = zip(self.members.items(), weights.T, strict=True)
+        columns = zip(self._combination.names, self._combination.members, weights.T, strict=True)
         if len(self) > 1:
-            counts = [[name, np.count_nonzero(w), w.mean()] for (name, _), w in columns]
+            counts = [[name, np.count_nonzero(w), w.mean()] for name, _, w in columns]
             table = TextTable(["Member", "series", "mean weight"], counts)
             return Report.of([f"{len(self)} series: {heading}\n{data}", table])
-        rows = [
-            [
-                name if "ARIMA" in name else f"{name}: {title(next(iter(fit)))}",
-                w[0],
-                Status(np.ravel(fit.status)[0]).name,
-            ]
-            for (name, fit), w in columns
-        ]
+        rows = []
+        for name, member, w in columns:
+            own = member.record.take(np.arange(1), True)
+            label = name if "ARIMA" in name else f"{name}: {title(own)}"
+            rows.append([label, w[0], Status(own.outcome.status[0]).name])
         return Report.of([f"{heading}\n{data}", TextTable(["Member", "weight", "status"], rows)])
 
     def _replay(

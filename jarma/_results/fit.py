@@ -175,7 +175,7 @@ class Fit(Forecaster):
     def _report(self) -> Report:
         if len(self) == 1 and not self._labels.single:  # As from a wide frame with one column.
             return self._take(np.arange(1), True)._report()
-        return summarise(title(self), self._history, self.diagnostics())
+        return summarise(self._history, self.diagnostics())
 
     def to_frame(self, what: str = "coefficients", backend: str | None = None) -> Any:
         """The fit's numbers as a data frame.
@@ -441,8 +441,8 @@ class Fit(Forecaster):
 
     def __repr__(self) -> str:
         if self._record.labels.single:
-            return f"<Fit {title(self)}: loglik {self.loglik:.2f}, {self.status.name}>"
-        return f"<Fit {title(self)}: {len(self)} series, {self.converged.sum()} converged>"
+            return f"<Fit {title(self._record)}: loglik {self.loglik:.2f}, {self.status.name}>"
+        return f"<Fit {title(self._record)}: {len(self)} series, {self.converged.sum()} converged>"
 
     def _repr_html_(self) -> str:
         return self._report()._repr_html_()

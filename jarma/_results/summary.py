@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, Protocol
 
 import numpy as np
 
@@ -39,28 +38,13 @@ _COVARIANCES = {
 }
 
 
-class Described(Protocol):
-    """The public fields of a fit that name its model."""
-
-    @property
-    def order(self) -> Any: ...
-    @property
-    def seasonal_order(self) -> Any: ...
-    @property
-    def names(self) -> list[str]: ...
-    @property
-    def params(self) -> Params: ...
-
-
-def title(fit: Described) -> str:
+def title(record: Record) -> str:
     """The model in a few words."""
-    if np.ndim(fit.order) > 1:
+    if record.orders_differ:
         return "ARIMA, orders by series"
-    model = Model.from_orders(fit.order, fit.seasonal_order, None)
-    beta, end = np.atleast_2d(fit.params.beta), fit.names.index("sigma2")
-    first = end - beta.shape[1]
-    slots = np.array([is_outlier_column(name) for name in fit.names[first:end]], bool)
-    terms = fit.names[model.n_arma : first]  # Any mean or drift.
+    model, names, where = record.model, record.names, record.model.slices()
+    beta, terms = record.outcome.parameters[:, where["beta"]], names[where["mean"]]
+    slots = np.array([is_outlier_column(name) for name in names[where["beta"]]], bool)
     terms += [_counted(int((~slots).sum()), "regressor")] * (not slots.all())
     terms += ["outliers"] * bool(np.nan_to_num(beta[:, slots]).any())
     return f"{model} with {' and '.join(terms)}" if terms else str(model)
@@ -104,7 +88,7 @@ def data_line(record: Record, panel: Panel) -> str:
     )
 
 
-def _heading(model_title: str, record: Record, panel: Panel) -> str:
+def _heading(record: Record, panel: Panel) -> str:
     objective = record.procedure.objective
     how = [f"by {_METHODS[objective.method]}"]
     if objective.noise != "normal":
@@ -117,7 +101,7 @@ def _heading(model_title: str, record: Record, panel: Panel) -> str:
     if record.labels.single:
         subject = "" if record.labels.ids is None else record.labels.describe(0)
     covariance = _COVARIANCES[getattr(record.procedure, "covariance_used", "hessian")]
-    line = ": ".join(filter(None, [subject, ", ".join([model_title, *how])]))
+    line = ": ".join(filter(None, [subject, ", ".join([title(record), *how])]))
     return f"{line}\n{data_line(record, panel)}\nStandard errors: {covariance}"
 
 
@@ -231,7 +215,7 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
     return parts
 
 
-def summarise(model_title: str, history: History, checks: Diagnostics) -> Report:
+def summarise(history: History, checks: Diagnostics) -> Report:
     record, outcome, panel = history.record, history.outcome, history.panel
     body = _single if record.labels.single else _batch
-    return Report.of([_heading(model_title, record, panel), *body(record, outcome, checks)])
+    return Report.of([_heading(record, panel), *body(record, outcome, checks)])

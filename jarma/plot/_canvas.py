@@ -87,8 +87,9 @@ def letters_across(ax: Axes) -> int:
 
 def heading(fit: Forecaster, ax: Axes) -> str:
     """The series and its model, in lines that fit above the axes."""
-    labels, width = history_of(fit).record.labels, letters_across(ax)
-    model = title(fit) if isinstance(fit, Fit) else "ensemble"
+    record, width = history_of(fit).record, letters_across(ax)
+    labels = record.labels
+    model = title(record) if isinstance(fit, Fit) else "ensemble"
     if labels.ids is None:
         return textwrap.fill(model, width)
     name, half = " ".join(str(labels.ids[0]).split()), width // 2 - 1

@@ -213,9 +213,9 @@ def overview(fit: Fit, *, axes: Any = None) -> Any:
         >>> axes = jarma.plot.overview(jarma.fit([y, y[:60], y[30:]], (1, 0, 1)))
     """
     outcome, axes = history_of(one_model(fit)).outcome, four_axes(axes)
-    coefficients, statuses, pvalues, circle = np.ravel(axes)
+    record, (coefficients, statuses, pvalues, circle) = history_of(fit).record, np.ravel(axes)
     usable = outcome.estimated & np.isfinite(outcome.parameters)
-    shown = [j for j in range(history_of(fit).record.model.n_arma) if usable[:, j].any()]
+    shown = [j for j in range(record.model.n_arma) if usable[:, j].any()]
     if shown:
         coefficients.violinplot(
             [outcome.parameters[usable[:, j], j] for j in shown], showmedians=True
@@ -224,7 +224,7 @@ def overview(fit: Fit, *, axes: Any = None) -> Any:
             range(1, len(shown) + 1), [fit.names[j] for j in shown], rotation=45 * (len(shown) > 8)
         )
     coefficients.set(
-        title=textwrap.fill(f"{len(fit)} series: {title(fit)}", letters_across(coefficients)),
+        title=textwrap.fill(f"{len(fit)} series: {title(record)}", letters_across(coefficients)),
         ylabel="estimate",
     )
     codes, counts = np.unique(outcome.status, return_counts=True)
