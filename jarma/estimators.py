@@ -406,13 +406,13 @@ def innovations_table(
 @partial(jax.jit, static_argnums=0)
 def _table(direct: Direct, y: Array, exog: Array) -> InnovationsTable:
     model, m = direct.model, direct.tuning or 1
-    (data, fault, _), _ = check_series(Objective(model, "yule-walker"), _problem(model, y, exog))
+    data, _ = check_series(Objective(model, "yule-walker"), _problem(model, y, exog))
     columns = data.series.columns
     x = columns[:, -1] - columns[:, :-1] @ regress(columns.T @ columns).coefficients
     theta, variances = innovations_algorithm(autocovariances(x, data.nobs, m))
     theta, step = theta[1:, : model.n_arma], np.arange(1, m + 1)
     stderr = jnp.sqrt((1 + jnp.cumsum(theta**2, 1) - theta**2) / data.nobs)
-    valid = (fault == 0) & (step < data.nobs)
+    valid = (data.fault == 0) & (step < data.nobs)
     shown = valid[:, None] & (np.arange(model.n_arma) < step[:, None])
     variances = jnp.where(valid, variances[1:] * data.units.scale**2, np.nan)
     theta, stderr = (jnp.where(shown, x, np.nan) for x in (theta, stderr))

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jarma._backend.arrays import host_device, row_index, xp
-from jarma._backend.loops import fori_loop
+from jarma._backend.loops import repeat
 
 
 def eigen(
@@ -43,5 +43,5 @@ def eigen(
     if size == 2:
         state = rotate(1, state)
     elif size > 2:
-        state = fori_loop(size * (3 + 2 * size.bit_length()), rotate, state)
+        state = repeat(rotate, size * (3 + 2 * size.bit_length()), state, long_sums=size > 4)
     return xp.where(same, state[0], 0).sum(1), state[1]

@@ -2,9 +2,8 @@
 
 from jarma._backend.kernels import OLD_XLA
 
-# The XLA of JAX 0.10 dispatches each operation of a step on its own, unless jarma chooses the
-# compiler's options. In a caller's program, this many times more lanes share that cost.
-GRADIENT_SHARING, HESSIAN_SHARING = (4, 8) if OLD_XLA else (1, 1)
+DISPATCHES_EACH = OLD_XLA
+"""Whether XLA dispatches each operation of a step on its own, where the options are a caller's."""
 
 
 def hessian_lanes(numbers: int) -> int:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jarma._backend.arrays import host
+from jarma._backend.arrays import as_lanes, as_rows, host, xp
 from jarma._backend.kernels import Kernel
 from jarma._batching.routes import route, with_stragglers
 from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, plan, run
@@ -16,23 +16,26 @@ from jarma._batching.tiling import tiling
 from jarma._core.panel import Panel
 from jarma._estimation import impulses, solve
 from jarma._estimation.direct import Direct, direct_block
-from jarma._estimation.solution import Solution
-from jarma._estimation.solve import Descent, Limits, Recipe, Score
+from jarma._estimation.solution import Solution, conclude_roughly
+from jarma._estimation.solve import Limits, Recipe
 from jarma._objectives import device_block, general
 from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
 from jarma._objectives.problem import Problem
 from jarma._objectives.shortcut import left_in_doubt, shortcut
+from jarma._optimiser.newton import Secant, begin
 from jarma._starts.candidates import CandidateTable
 from jarma._starts.proposals import table_for
 
-Solver = Callable[[Block, jax.Device], Solution | Score]
-Stages = Callable[[Problem, Limits, jax.Device], Solution | Score]
+Solver = Callable[[Block, jax.Device], Solution]
+Stages = Callable[[Problem, Limits, jax.Device], Solution]
 
 _VALUES_AT_ONCE = 1 << 18
+_SHORT = 128
+"""A bucket for tuned kernels. It takes whole groups only: a split would add a compilation."""
 
 
-def _collect(count: int, work: Sequence[tuple[Block, Solver]], workers: Workers) -> Any:
+def _collect(count: int, work: Sequence[tuple[Block, Solver]], workers: Workers) -> Solution:
     """Solve each block, and put its rows in their places among `count`."""
     collected: dict[str, Any] = {}
     solvers = {id(block): solver for block, solver in work}
@@ -81,7 +84,7 @@ class Task(NamedTuple):
                 whole[again] = part[again]
         return found
 
-    def score(self, workers: Workers) -> Score:
+    def score(self, workers: Workers) -> Solution:
         """Without the exact Newton steps, from the given starts, on the task's own `kernels`."""
         count = len(self.panel)
         return _collect(count, list(self._plan(np.arange(count), workers, exact=False)), workers)
@@ -137,17 +140,18 @@ class Task(NamedTuple):
                 if unsure is not None and recipe.optimizer is None:
                     objective = shortcut(objective, time)
                     unsure[members] = not objective.runs_filter
-                sizes = tiling(objective, time, workers.platform)
-                recipe = replace(recipe, objective=objective, lanes=sizes.secant_lanes)
+                padded_to = _SHORT if spans[members].max() <= _SHORT and not large else time
+                sizes = tiling(objective, padded_to, workers.platform)
+                recipe = sizes.applied_to(replace(recipe, objective=objective))
                 stages = partial(self._tuned, recipe, sizes.exact_lanes)
                 parts = cut(members, sizes.series, workers.threads)
-                blocks = [Block(part, (sizes.series, time), objective.gaps) for part in parts]
+                blocks = [Block(part, (sizes.series, padded_to), objective.gaps) for part in parts]
             solver = partial(self._solve, stages, objective.impulses, offsets)
             yield from ((block, solver) for block in blocks)
 
     def _solve(
         self, stages: Stages, count: int, offsets: np.ndarray, block: Block, device: jax.Device
-    ) -> Solution | Score:
+    ) -> Solution:
         """One block, whose gaps `count` impulses stand for."""
         rows, model = block.rows, self.recipe.objective.model
         # NumPy's scalars have the shape and type by which a kernel knows its arguments.
@@ -159,7 +163,7 @@ class Task(NamedTuple):
         found = stages(impulses.filled(problem, model, count), limits, device)
         found = jax.tree.map(lambda x: np.asarray(x)[: len(rows)], found)
         found = found._replace(loglik=found.loglik + offsets[rows])
-        return found if isinstance(found, Score) else impulses.without_impulses(found, model, count)
+        return impulses.without_impulses(found, model, count)
 
     def _on_host(
         self,
@@ -169,20 +173,20 @@ class Task(NamedTuple):
         problem: Problem,
         limits: Limits,
         device: jax.Device,
-    ) -> Solution | Score:
+    ) -> Solution:
         """The three stages in NumPy, on general kernels."""
         objective, narrow = recipe.objective, kernels._replace(wide=False)
         with host(device):
             if exact:  # It takes longest to compile, so it is requested first.
                 general.request(general.class_of(objective, narrow))
             setup = solve.set_up_block(recipe, problem, self.table, limits)
-            checked = device_block.to_device(objective, kernels, setup.checked)
-            found = solve.search_block(recipe, setup._replace(checked=checked), limits)
+            data = device_block.to_device(objective, kernels, setup.data)
+            found = solve.search_block(recipe, setup._replace(data=data), limits)
             if not exact:
-                return solve.score_block(objective, checked, found, limits)
+                return as_rows(conclude_roughly(objective, found, as_lanes(data), limits.max_iter))
             if kernels.wide:
-                checked = device_block.to_device(objective, narrow, setup.checked)
-            return solve.finish_block(objective, 1, checked, found, limits)
+                data = device_block.to_device(objective, narrow, setup.data)
+            return solve.finish_block(objective, 1, data, found, limits)
 
     def _tuned(
         self, recipe: Recipe, exact_lanes: int, problem: Problem, limits: Limits, device: jax.Device
@@ -192,16 +196,16 @@ class Task(NamedTuple):
         set_up = Kernel(solve.set_up_block, recipe).request(device, problem, self.table, limits)
 
         # The last stage takes longest to compile, so it is requested before the second.
-        each = np.empty(len(problem.y))
-        like = Descent._make([np.empty((objective.size, len(each))), each, each])
+        with host(device):
+            like = begin(objective, Secant, xp.zeros((objective.size, len(problem.y))))
         last = Kernel(solve.finish_block, objective, exact_lanes, hot=objective.runs_filter)
-        finish = last.request(device, set_up.outputs.checked, like, limits)
+        finish = last.request(device, set_up.outputs.data, like, limits)
         hot = objective.runs_filter and recipe.optimizer is None
         search = Kernel(solve.search_block, recipe, hot=hot).request(device, set_up.outputs, limits)
 
         # XLA admits few launches at a time, and one that waits for its inputs counts among them.
         setup = jax.block_until_ready(set_up(problem, self.table, limits))
-        return finish(setup.checked, jax.block_until_ready(search(setup, limits)), limits)
+        return finish(setup.data, jax.block_until_ready(search(setup, limits)), limits)
 
 
 def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:

@@ -46,16 +46,17 @@ class _Maximise(Program):
         sizes = mapped_tiling(self.recipe.objective, self.time, block.platform, block.size)
         if block == BlockSpec(platform="cpu", size=1):  # One series' starts take turns.
             sizes = Tiling(series=1, secant_lanes=1, exact_lanes=1)
-        objective = with_penalty(self.recipe.objective, inputs)
-        recipe = replace(self.recipe, objective=objective, lanes=sizes.secant_lanes)
+        penalised = with_penalty(self.recipe.objective, inputs)
+        recipe = sizes.applied_to(replace(self.recipe, objective=penalised))
+        objective = recipe.objective
         final = recipe.optimizer is not None
         limits = Limits(series=block.size, max_iter=inputs.max_iter[0], final=final)
         problem = as_problem(objective, inputs, block.size)
         setup = set_up_block(recipe, problem, table_for(objective.model, recipe.starts), limits)
-        setup = setup._replace(checked=with_captured(setup.checked, inputs))
+        setup = setup._replace(data=with_captured(setup.data, inputs))
         found = search_block(recipe, setup, limits)
-        search = polish(objective, sizes.exact_lanes, setup.checked, found, limits)
-        solution = implicit.conclude_block(objective, search, setup.checked, limits.max_iter)
+        search = polish(objective, sizes.exact_lanes, setup.data, found, limits)
+        solution = implicit.conclude_block(objective, search, setup.data, limits.max_iter)
         return _Solved(solution, standard_errors(solution), as_rows(search))
 
     def tangents(self, inputs: Inputs, solved: _Solved, moves: Inputs, depth: int) -> _Solved:

@@ -1,10 +1,15 @@
 """How many series a kernel takes, and how many searches it runs side by side."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from jarma._backend.lanes import GRADIENT_SHARING, HESSIAN_SHARING, hessian_lanes
+from jarma._backend.lanes import DISPATCHES_EACH, hessian_lanes
 from jarma._batching.schedule import power_of_two
+from jarma._estimation.solve import Recipe
 from jarma._objectives.objective import Objective
+
+_LONGEST_TAPE = 1 << 23
+"""Numbers that reverse mode may write down in one evaluation of all lanes."""
 
 
 class Tiling(NamedTuple):
@@ -12,6 +17,29 @@ class Tiling(NamedTuple):
     """Series in one call of a kernel."""
     secant_lanes: int
     exact_lanes: int
+    reverse_mode: bool = False
+    """Whether gradients are taken backwards."""
+
+    def applied_to(self, recipe: Recipe) -> Recipe:
+        objective = replace(recipe.objective, reverse_mode=self.reverse_mode)
+        return replace(recipe, objective=objective, lanes=self.secant_lanes)
+
+
+def _lags(objective: Objective) -> int:
+    return objective.model.integrated_size if objective.gaps else objective.model.state_size
+
+
+def _pays_backwards(objective: Objective, time: int, sizes: Tiling) -> bool:
+    """Whether to run a filter in reverse mode, where a gradient costs about three evaluations."""
+    # A penalty may have no reverse mode, and columns that move would be weighed whole at each step.
+    if type(objective) is not Objective or not objective.concentrated:
+        return False
+    # With gaps the way back sums over a matrix, which is quick only if that is small or large.
+    lags, vectors = _lags(objective), 2 + objective.gaps
+    if objective.size < 2 + objective.gaps or (objective.gaps and 6 < lags < 20):
+        return False
+    lanes = max(sizes.secant_lanes, sizes.exact_lanes * (objective.size + 1))
+    return lanes * time * (vectors * lags + objective.model.n_linear + 2) <= _LONGEST_TAPE
 
 
 def tiling(objective: Objective, time: int, platform: str) -> Tiling:
@@ -21,20 +49,23 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     axis, so one lane is enough. An accelerator wants as many lanes as its memory holds.
     """
     model, directions = objective.model, objective.size + 1
-    columns = model.n_linear + 1
-    size = model.integrated_size if objective.gaps else model.state_size
-    state = directions * (size * (columns + (size if objective.gaps else 2)) + columns**2)
-    data = time * (columns + (model.lost if objective.gaps else 0))
+    columns, size = model.n_linear + 1, _lags(objective)
+    numbers = size * (columns + (size if objective.gaps else 2)) + columns**2
+    state, data = directions * numbers, time * (columns + (model.lost if objective.gaps else 0))
     if platform != "cpu":
         series = power_of_two(min(2**26 / data, 2**27 / (state * directions)), 16384)
         return Tiling(series, power_of_two(min(2**27 / data, 2**27 / state), 32768), series)
     if not objective.runs_filter:
-        return Tiling(64, 8, 4) if time <= 4096 else Tiling(1, 1, 1)
+        sizes = Tiling(64, 8, 4) if time <= 4096 else Tiling(1, 1, 1)
+        return sizes._replace(reverse_mode=objective.size >= 10)
     most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
     series = min(power_of_two(min(2**20 / data, 2**27 / (state * time)), 512), most)
     exact = hessian_lanes(state * directions)
     if series <= 4:
         return Tiling(series, 1, 1)
+    lanes = (32, 16) if numbers <= 50 else (16, 8) if numbers <= 150 else (1, 1)
+    if _pays_backwards(objective, time, backwards := Tiling(series, *lanes, reverse_mode=True)):
+        return backwards
     if objective.gaps and state <= 8000:  # Fewer lanes than 16 are no faster than one.
         return Tiling(series, 32 if state <= 2000 else 16, min(16, series))
     if 300 < state <= 2000:
@@ -46,18 +77,20 @@ def mapped_tiling(objective: Objective, time: int, platform: str, block: int = 0
     """The same inside a caller's JAX program.
 
     There the batch is known, so a large block wastes nothing, and idles fewer lanes at its end.
-    Where lanes share the cost of dispatch, a small state gets twice as many if a `block` of that
-    many series can keep them busy. Short series get fewer for a large Hessian: some follow a ridge
-    for a hundred Newton steps, and the other lanes would idle meanwhile.
+    Where lanes share the cost of dispatch there are more, if a `block` of that many series can keep
+    them busy. Fewer serve the Hessian: some series follow a ridge for a hundred Newton steps, and
+    the other lanes would idle meanwhile.
     """
-    series, secant, exact = sizes = tiling(objective, time, platform)
+    sizes = tiling(objective, time, platform)
     if platform != "cpu":
         return sizes
-    if GRADIENT_SHARING > 1 and secant >= 32 and not objective.gaps:
-        series, secant = 2 * series, secant * (2 if block >= 64 * secant else 1)
-    sharing = min(HESSIAN_SHARING, 2) if time <= 256 and exact == 8 else HESSIAN_SHARING
-    return Tiling(
-        series=8 * series,
-        secant_lanes=secant * GRADIENT_SHARING if secant > 1 else 1,
-        exact_lanes=exact * sharing if exact > 1 else 1,
-    )
+    sizes = sizes._replace(series=8 * sizes.series)
+    if not DISPATCHES_EACH or sizes.secant_lanes == 1:
+        return sizes
+    share = 512 // max(_lags(objective), 1)
+    secant = max(power_of_two(share, 256 if block >= 1024 else 128), 2 * sizes.secant_lanes)
+    exact = max(power_of_two(share / (objective.size + 1), 128), 2 * sizes.exact_lanes)
+    sizes = Tiling(2 * sizes.series, secant, exact, sizes.reverse_mode)
+    if sizes.reverse_mode and objective.runs_filter:
+        return sizes._replace(reverse_mode=_pays_backwards(objective, time, sizes))
+    return sizes

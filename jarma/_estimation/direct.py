@@ -63,7 +63,7 @@ def tuning_of(method: str, **given: int | None) -> int | None:
 def solve_direct(direct: Direct, row: Problem) -> Solution:
     """One aligned series. The mean and beta are those of ordinary least squares."""
     model, objective = direct.model, Objective(direct.model, direct.method)
-    (data, fault, _), _ = check_series(objective, row)
+    data, _ = check_series(objective, row)
     units, n, columns = data.units, data.nobs, data.series.columns
     # The slopes are zero already, but only this regression gives them their derivatives.
     slopes, _, inverse = regress(columns.T @ columns)
@@ -83,7 +83,7 @@ def solve_direct(direct: Direct, row: Problem) -> Solution:
         Status.NO_SOLUTION: ~(exists & jnp.isfinite(arma).all() & (sigma2 > 0)),
         Status.NON_CAUSAL: ~(causal & invertible),
     }
-    status = jnp.where(fault != 0, fault, first_that_holds(outcomes))
+    status = jnp.where(data.fault != 0, data.fault, first_that_holds(outcomes))
 
     parameters = jnp.concatenate([arma, units.linear(slopes), sigma2[None] * units.scale**2])
     outer = np.r_[: model.n_arma, model.n_params - 1]

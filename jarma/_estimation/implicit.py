@@ -17,8 +17,7 @@ from jarma._backend.rowwise import varied
 from jarma._core.status import is_converged
 from jarma._estimation.inputs import Inputs, prepare
 from jarma._estimation.solution import Solution, conclude, standard_errors
-from jarma._objectives.objective import Objective, PointEstimate
-from jarma._objectives.problem import CheckedData
+from jarma._objectives.objective import Data, Objective, PointEstimate
 from jarma._optimiser.newton import Exact, Search, Secant
 
 
@@ -48,8 +47,8 @@ class Spread(NamedTuple):
 
 
 def _bound(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, PyTree, int]:
-    objective, checked = prepare(objective, inputs, size)
-    return objective, as_lanes(checked.data), inputs.y.shape[1]
+    objective, data = prepare(objective, inputs, size)
+    return objective, as_lanes(data), inputs.y.shape[1]
 
 
 def _only_at(maximum: Maximum, derivatives: Tree) -> Tree:
@@ -112,15 +111,15 @@ def weigh_inputs(
 def spread(objective: Objective, maximum: Maximum, x: Array, inputs: Inputs) -> Spread:
     """The covariance near a maximum. It is exact at the maximum, and to first order about it."""
     search, size = as_lanes(maximum.search), len(maximum.status)
-    bound, checked = prepare(objective, inputs, size)
-    best = Exact.evaluate(bound, x.T, as_lanes(checked.data), inputs.y.shape[1])
+    bound, data = prepare(objective, inputs, size)
+    best = Exact.evaluate(bound, x.T, as_lanes(data), inputs.y.shape[1])
     assert best.details is not None and search.best.details is not None
     # The derivative of the inverse Hessian, without that of its eigenvectors.
     inverse = maximum.search.plan.inverse
     change = best.details.hessian - search.best.details.hessian
     inverse = inverse - inverse @ as_rows(change) @ inverse
     moved = search._replace(best=best, plan=search.plan._replace(inverse=as_lanes(inverse)))
-    solution = conclude_block(bound, moved, checked, inputs.max_iter[0])
+    solution = conclude_block(bound, moved, data, inputs.max_iter[0])
     found = Spread(
         stderr=standard_errors(solution),
         cov=solution.cov,
@@ -131,9 +130,7 @@ def spread(objective: Objective, maximum: Maximum, x: Array, inputs: Inputs) -> 
     return _only_at(maximum, found)
 
 
-def conclude_block(
-    objective: Objective, search: Search, checked: CheckedData, max_iter: Count
-) -> Solution:
+def conclude_block(objective: Objective, search: Search, data: Data, max_iter: Count) -> Solution:
     """`conclude` for every lane of `search`."""
-    each = jax.vmap(partial(conclude, objective, max_iter=max_iter), (-1, 0, 0))
-    return each(search, checked.data, checked.fault)
+    each = jax.vmap(partial(conclude, objective, max_iter=max_iter), (-1, 0))
+    return each(search, data)

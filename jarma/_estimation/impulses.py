@@ -7,6 +7,7 @@ against the Kalman filter's O(r^2). All of this runs in NumPy, on either side of
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -63,12 +64,13 @@ def filled(problem: Problem, model: Model, count: int) -> Problem:
 
 def without_impulses(solution: Solution, model: Model, count: int) -> Solution:
     """The solution of the original model."""
-    kept = np.r_[: model.n_arma, model.n_arma + count : model.n_params + count]
-    return solution._replace(
-        parameters=solution.parameters[:, kept],
-        cov=solution.cov[:, kept[:, None], kept],
-        dropped=solution.dropped[:, kept],
-    )
+    at = slice(model.n_arma, model.n_arma + count)
+    fields: dict[str, Any] = {
+        "parameters": np.delete(solution.parameters, at, 1),
+        "cov": np.delete(np.delete(solution.cov, at, 1), at, 2),
+        "dropped": np.delete(solution.dropped, at, 1),
+    }
+    return solution._replace(**fields)
 
 
 def log_start_jacobian(y: np.ndarray, exog: np.ndarray, model: Model) -> np.ndarray:

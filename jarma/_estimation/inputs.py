@@ -14,7 +14,7 @@ from jarma._backend.rowwise import to_rows
 from jarma._likelihood.series import align
 from jarma._objectives.objective import Data, Evaluation, Objective
 from jarma._objectives.penalty import Penalty
-from jarma._objectives.problem import CheckedData, Problem, check_series
+from jarma._objectives.problem import Problem, check_series
 
 
 class Inputs(NamedTuple):
@@ -59,10 +59,10 @@ def with_penalty(objective: Objective, inputs: Inputs) -> Objective:
     return full.recast(_Penalised, opened=objective.penalty, shared=shared)
 
 
-def with_captured(checked: CheckedData, inputs: Inputs) -> CheckedData:
+def with_captured(data: Data, inputs: Inputs) -> Data:
     """Let the rest of what the penalty captures travel with each series' data."""
     own = tuple(None if len(x) == 1 else x for x in inputs.captured)
-    return checked._replace(data=checked.data._replace(extra=own))
+    return data._replace(extra=own)
 
 
 def as_problem(objective: Objective, inputs: Inputs, size: int) -> Problem:
@@ -74,7 +74,7 @@ def as_problem(objective: Objective, inputs: Inputs, size: int) -> Problem:
     return Problem(y=y, exog=exog, held=held, start=start)
 
 
-def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, CheckedData]:
+def prepare(objective: Objective, inputs: Inputs, size: int) -> tuple[Objective, Data]:
     """The objective and the data of a block, as the search saw them."""
-    checked, _ = jax.vmap(partial(check_series, objective))(as_problem(objective, inputs, size))
-    return with_penalty(objective, inputs), with_captured(checked, inputs)
+    data, _ = jax.vmap(partial(check_series, objective))(as_problem(objective, inputs, size))
+    return with_penalty(objective, inputs), with_captured(data, inputs)

@@ -9,11 +9,11 @@ from jarma._backend.arrays import Count, pad_axes, row_index, stop_gradient, xp
 from jarma._core.status import Status, first_that_holds, has_estimate
 from jarma._likelihood.noise import DF_RANGE
 from jarma._objectives.coordinates import Chart
-from jarma._objectives.objective import Data, Objective
+from jarma._objectives.objective import Data, Objective, concentrated_loglik
 from jarma._optimiser.newton import SETTLED, Search
 from jarma._optimiser.plans import FLAT
 from jarma.process.params import ARMA_FIELDS
-from jarma.process.polynomial import AR_SIGN, ar_polynomial, is_stable, pad, to_pacf
+from jarma.process.polynomial import AR_SIGN, ar_polynomial, is_stable, pad, resize, to_pacf
 
 _CROWDED = 1e8
 """The variance of the AR part, over that of its noise, from which the filter loses digits."""
@@ -24,6 +24,7 @@ class Solution(NamedTuple):
 
     parameters: Float[Array, "*series parameter"]
     cov: Float[Array, "*series parameter parameter"]
+    """Empty if the search stopped before its exact stage."""
     loglik: Float[Array, " *series"]
     status: Int[Array, " *series"]
     iterations: Int[Array, " *series"]
@@ -54,9 +55,7 @@ def _crowded(objective: Objective, parameters: Array) -> Array | bool:
     return xp.prod(1 - pacf**2, axis=0) * _CROWDED < 1
 
 
-def conclude(
-    objective: Objective, search: Search, data: Data, fault: Array, max_iter: Count
-) -> Solution:
+def conclude(objective: Objective, search: Search, data: Data, max_iter: Count) -> Solution:
     """Read off the solution of one series, or of one in each lane."""
     best, plan, nobs = search.best, search.plan, data.nobs
     assert best.details is not None
@@ -86,7 +85,7 @@ def conclude(
         Status.SINGULAR: flat,
         Status.BOUNDARY: near["ma"] | near["sma"] | at_limit.any(0),
     }
-    status = xp.where(fault != 0, fault, first_that_holds(outcomes))
+    status = xp.where(data.fault != 0, data.fault, first_that_holds(outcomes))
 
     # The last Newton step is too small to need an evaluation, but it squares the error.
     last_step = xp.where(status == Status.CONVERGED, stop_gradient(plan.step), 0)
@@ -98,6 +97,33 @@ def conclude(
     cov = xp.where(flat | at_limit | at_limit[:, None], np.nan, (cov + cov.swapaxes(0, 1)) / 2)
     iterations = xp.maximum(search.evaluations - 1, 0)
     return finish(objective, data, parameters, cov, loglik, status, iterations)
+
+
+def dropped_terms(objective: Objective, data: Data) -> Bool[Array, "parameter *lanes"]:
+    before = objective.model.n_arma
+    after = len(data.held) - before - objective.model.n_linear
+    return pad(~data.units.kept, before, after) & xp.isnan(data.held)
+
+
+def conclude_roughly(objective: Objective, search: Search, data: Data, max_iter: Count) -> Solution:
+    """What gradients alone say of an exact likelihood: enough to compare models.
+
+    Only the ARMA coefficients are estimated.
+    """
+    best, iterations = search.best, xp.maximum(search.evaluations - 1, 0)
+    outcomes = {
+        Status.NO_SOLUTION: ~xp.isfinite(best.value),
+        Status.MAX_ITER: iterations >= max_iter // 2,
+    }
+    return Solution(
+        parameters=resize(objective.coordinates.coefficients(best.x, data.held), len(data.held)),
+        cov=xp.zeros((0, 0, *data.nobs.shape)),
+        loglik=concentrated_loglik(best.value * data.nobs, data),
+        status=xp.where(data.fault != 0, data.fault, first_that_holds(outcomes)),
+        iterations=iterations.astype(int),
+        nobs=data.nobs.astype(int),
+        dropped=dropped_terms(objective, data),
+    )
 
 
 def finish(
@@ -112,10 +138,10 @@ def finish(
     """Blank out whatever `status` says is not there."""
     model, held = objective.model, ~xp.isnan(data.held)
     margins = (model.n_arma, len(parameters) - model.n_arma - model.n_linear)
-    dropped = pad(~data.units.kept, *margins) & ~held
     degenerate, usable = status == Status.DEGENERATE, has_estimate(status)
     parameters = xp.where(degenerate, pad(data.units.offset, *margins), parameters)
     parameters = xp.where(held, data.held, parameters)
+    dropped = dropped_terms(objective, data)
     constant = held | dropped
     cov = xp.where(constant | constant[:, None], 0, xp.where(degenerate, np.nan, cov))
     return Solution(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Array, Float
 
 from jarma._backend.arrays import at, row_index, xp
+from jarma._backend.tape import taped
 from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step
 from jarma._likelihood.schur import predict
@@ -30,9 +31,9 @@ def conditional_filter(
 
     def step(t: Array, state: ConditionalState) -> tuple[ConditionalState, Step]:
         value, counted = at(series.columns, t), at(series.counted, t)
-        noise = xp.where(counted, value - state.prediction[0], 0)
+        noise = taped(xp.where(counted, value - state.prediction[0], 0))
         moved = ConditionalState(predict(state.prediction, ar, value, ma, noise))
-        return moved, Step(innovation=noise, variance=xp.ones(lanes), counted=counted)
+        return moved, Step(noise, xp.ones(lanes), counted, precision=counted.astype(noise.dtype))
 
     blank = xp.zeros((model.state_size, *series.columns.shape[1:]))
     return Filter(start or ConditionalState(blank), step, accurate=xp.ones(lanes, bool))

@@ -7,11 +7,13 @@ from typing import Generic, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jarma._backend.arrays import Count
 from jarma._backend.loops import repeat, scan
-from jarma._backend.quotient import quotient
+from jarma._backend.tape import taped_repeat
+from jarma._likelihood.precision import log_slopes
 
 FilterState = TypeVar("FilterState")
 
@@ -24,6 +26,8 @@ class Step(NamedTuple):
     innovation: Float[Array, "column *lanes"]
     variance: Float[Array, " *lanes"]
     counted: Bool[Array, " *lanes"]
+    precision: Float[Array, " *lanes"]
+    """See `precision_of`."""
     level: Float[Array, " *lanes"] | None = None
     """The innovation of a constant first column, where `innovation` leaves that column out."""
 
@@ -46,29 +50,33 @@ class Sums(NamedTuple):
     log_det: Float[Array, " *lanes"]
 
 
-def sums(filter_: Filter, steps: Count) -> Sums:
-    """Run a filter and keep only what the Gaussian likelihood needs."""
+def sums(filter_: Filter, steps: Count, tape: int = 0) -> Sums:
+    """Run a filter and keep only what the Gaussian likelihood needs.
+
+    A `tape` of at least `steps` gives the loop reverse mode in place of forward mode. The gradient
+    can then be differentiated again, but the `log_det` that comes with it cannot.
+    """
 
     def body(t: Array, carry: PyTree) -> PyTree:
-        state, products, det, rescaled = carry
-        state, (innovation, variance, counted, level) = filter_.step(t, state)
+        state, products, det, rescaled, slopes = carry
+        state, (innovation, variance, counted, precision, level) = filter_.step(t, state)
         blocks = [innovation] if level is None else [level[None], innovation]
         pairs = zip(products, combinations_with_replacement(blocks, 2), strict=True)
-        products = [
-            total + jnp.where(counted, a[:, None] * quotient(b, variance), 0)
-            for total, (a, b) in pairs
-        ]
+        products = [total + a[:, None] * (b * precision) for total, (a, b) in pairs]
         # A logarithm would cost more than the rest of the step, so variances are multiplied.
         large = det > _RESCALE
         det = det * jnp.where(large, 1 / _RESCALE, 1) * jnp.where(counted, variance, 1)
-        return state, products, det, rescaled + large
+        if tape:  # This way the product need not be written down.
+            det, slopes = lax.stop_gradient(det), slopes + log_slopes(variance, precision)
+        return state, products, det, rescaled + large, slopes
 
     columns, *lanes = filter_.start.prediction.shape[1:]
     sizes = combinations_with_replacement([1, columns] if filter_.has_level else [columns], 2)
     blank = [jnp.zeros((*size, *lanes)) for size in sizes]
-    start = (filter_.start, blank, jnp.ones(lanes), jnp.zeros(lanes))
-    _, products, det, rescaled = repeat(body, steps, start)
-    log_det = jnp.log(det) + rescaled * np.log(_RESCALE)
+    start = (filter_.start, blank, jnp.ones(lanes), jnp.zeros(lanes), jnp.zeros(lanes))
+    end = taped_repeat(body, steps, tape, start) if tape else repeat(body, steps, start)
+    _, products, det, rescaled, slopes = end
+    log_det = jnp.log(det) + rescaled * np.log(_RESCALE) + slopes
     return Sums(_symmetric(*products), jnp.where(filter_.accurate, log_det, jnp.nan))
 
 

@@ -8,6 +8,7 @@ from jarma._backend.arrays import at, pad_axes, xp
 from jarma._likelihood.diffuse import advance_cov
 from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step
+from jarma._likelihood.precision import precision_of
 from jarma._likelihood.schur import state_covariance, stationary_gains
 from jarma._likelihood.series import Series
 from jarma.process.params import Params
@@ -73,9 +74,10 @@ def kalman_filter(
         variance, cross = cov[0, 0] + 1, shift(cov[0]) + ma
         # At a missing step the forced gain is -ar, so the zero that stands in for it cancels.
         forced = resize(times_ar(monic(at(forced_gain, t)), params, model)[1:], size)
-        gain = xp.where(counted, cross * (1 / variance), forced)
+        precision = precision_of(variance, counted)
+        gain = xp.where(counted, cross * precision, forced)
         prediction = shift(prediction) + ar[:, None] * value + gain[:, None] * innovation
         cov = advance_cov(cov, gain, cross, variance) + ma[:, None] * ma
-        return KalmanState(prediction, cov), Step(innovation, variance, counted)
+        return KalmanState(prediction, cov), Step(innovation, variance, counted, precision)
 
     return Filter(start, step, accurate)

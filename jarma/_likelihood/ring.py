@@ -17,9 +17,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jarma._backend.arrays import at, row_index
+from jarma._backend.tape import taped
 from jarma._likelihood.expanded import AnyModel, Expanded
 from jarma._likelihood.filters import Filter, Step
 from jarma._likelihood.kalman import grow, integrated_ar, times_ar
+from jarma._likelihood.precision import precision_of
 from jarma._likelihood.schur import state_covariance, stationary_gains
 from jarma._likelihood.series import Series
 from jarma.process.params import Params
@@ -72,17 +74,18 @@ def ring_filter(params: Params, model: AnyModel, series: Series) -> Filter[RingS
         kept = (place != (t - 1) % size) | (t == 0)
         half_cov = jnp.where(kept[:, None] & kept, state.half_cov, 0)
         half_cov += state.gain[:, None] * state.change
-        row = at(half_cov, head) + at(half_cov, head, axis=1)
+        row = taped(at(half_cov, head) + at(half_cov, head, axis=1))
         variance = at(row, head) + acvf[0]
         cross = jnp.where(place != head, row, 0) + in_ring(acvf_twice)
 
         counted, value, ar = at(series.counted, t), at(series.columns, t), in_ring(ar_twice)
         forced = in_ring(_twice(_beyond_prediction(at(forced_gain, t), params, model))) - ar
-        gain = jnp.where(counted, cross * (1 / variance), forced)
-        innovation = value - at(state.prediction, head)
+        precision = precision_of(variance, counted)
+        gain = jnp.where(counted, cross * precision, forced)
+        innovation = taped(value - at(state.prediction, head))
         prediction = jnp.where((place != head)[:, None], state.prediction, 0)
         prediction += ar[:, None] * value + gain[:, None] * innovation
         moved = RingState(prediction, half_cov, gain, change=variance / 2 * gain - cross)
-        return moved, Step(innovation, variance, counted)
+        return moved, Step(innovation, variance, counted, precision)
 
     return Filter(start, step, accurate)

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PyTree
 
 from jarma._backend.arrays import at, xp
 from jarma._backend.loops import scan
-from jarma._backend.quotient import quotient
+from jarma._backend.tape import taped
 from jarma._likelihood.expanded import AnyModel
 from jarma._likelihood.filters import Filter, Step, Sums
+from jarma._likelihood.precision import precision_of
 from jarma._likelihood.series import Series
 from jarma.process.params import Params
 from jarma.process.polynomial import (
@@ -39,9 +40,8 @@ class Gains(NamedTuple):
     variance: Float[Array, " *lanes"]
     cross: Float[Array, "r *lanes"]
     """The MA gain times the variance; it tends to the invertible MA coefficients."""
-    change: Float[Array, " *lanes"]
-    """With `changes`, the rank-one amount by which the next step lowers the covariance."""
-    changes: Float[Array, "r-1 *lanes"]
+    change: Float[Array, "r *lanes"]
+    """The rank-one amount by which the next step lowers the covariance."""
 
 
 class SchurState(NamedTuple):
@@ -59,28 +59,22 @@ def stationary_gains(params: Params, model: AnyModel) -> tuple[Gains, Array]:
         share = xp.asarray((1 - phi) * (1 + phi))
         variance = 1 + (phi + theta) ** 2 / share
         cross = xp.broadcast_to(theta, (1, *variance.shape))
-        gains = Gains(variance, cross, change=phi * variance + theta, changes=cross[:0])
-        return gains, is_accurate(share)
+        return Gains(variance, cross, change=phi * variance + cross), is_accurate(share)
     ar = ar_polynomial(params, model.period)
     ma_acvf = ma_autocovariances(params, model.period, model.reach)
     n, accurate = causal_numerator(ar, ma_acvf, model.state_size + 1, model.reach)
     scaled_ar = n[0] * resize(ar, len(n))
     up, down = n + scaled_ar, n - scaled_ar
-    return Gains(variance=up[0], cross=up[1:], change=down[1], changes=down[2:]), accurate
+    return Gains(variance=up[0], cross=up[1:], change=down[1:]), accurate
 
 
 def rotate(gains: Gains, pacf: Array) -> Gains:
     """The gains after one more observation."""
-    variance, cross, change, changes = gains
-    if not len(changes):  # Left as it is, `cross` drops out of the loop.
-        return Gains(variance - pacf * change, cross, -pacf * cross[0], changes)
-    changes = resize(changes, len(cross))
-    return Gains(
-        variance=variance - pacf * change,
-        cross=cross - pacf * changes,
-        change=changes[0] - pacf * cross[0],
-        changes=changes[1:] - pacf * cross[1:],
-    )
+    variance, cross, change = gains
+    if len(change) == 1:  # Left as it is, `cross` drops out of the loop.
+        return Gains(variance - pacf * change[0], cross, -pacf * cross)
+    later = shift(change)
+    return Gains(variance - pacf * change[0], cross - pacf * later, change=later - pacf * cross)
 
 
 def predict(prediction: Array, ar: Poly, value: Array, gain: Poly, innovation: Array) -> Array:
@@ -106,15 +100,15 @@ def schur_filter(
 
     def step(t: Array, state: SchurState) -> tuple[SchurState, Step]:
         prediction, gains, level = state
-        value = at(series.columns, t)
-        innovation, pacf = value - prediction[0], quotient(gains.change, gains.variance)
-        scaled = quotient(innovation, gains.variance)
+        value, counted = at(series.columns, t), at(series.counted, t)
+        innovation, precision = taped(value - prediction[0]), precision_of(gains.variance, counted)
+        pacf, scaled = gains.change[0] * precision, innovation * precision
         moved = SchurState(
             prediction=predict(prediction, ar, value, gains.cross, scaled),
             gains=rotate(gains, pacf),
             level=None if level is None else level - level * pacf,
         )
-        return moved, Step(innovation, gains.variance, at(series.counted, t), level)
+        return moved, Step(innovation, gains.variance, counted, precision, level)
 
     return Filter(start, step, accurate, has_level=series.level is not None)
 
@@ -132,7 +126,7 @@ def schur_sums(params: Params, model: AnyModel, series: Series) -> Sums:
 
     @recomputed
     def next_gains(gains: Gains, _: None) -> tuple[Gains, tuple[Array, Array]]:
-        return rotate(gains, gains.change / gains.variance), (gains.variance, gains.cross)
+        return rotate(gains, gains.change[0] / gains.variance), (gains.variance, gains.cross)
 
     @recomputed
     def next_value(carry: tuple[Array, Array], now: tuple[Array, ...]) -> tuple[PyTree, None]:
@@ -164,7 +158,7 @@ def schur_sums(params: Params, model: AnyModel, series: Series) -> Sums:
 def state_covariance(gains: Gains, params: Params, model: AnyModel) -> Float[Array, "r r *lanes"]:
     """The covariance of the state that `gains` stand for, relative to sigma2."""
     up = monic(gains.cross / gains.variance)
-    down = pad(xp.concatenate([gains.change[None], gains.changes]), 1, 0) / gains.variance
+    down = pad(gains.change, 1, 0) / gains.variance
     ma = resize(ma_polynomial(params, model.period), len(up))
     displacement = gains.variance * (up[:, None] * up - down[:, None] * down) - ma[:, None] * ma
 

@@ -71,7 +71,7 @@ def _colour(params: Params, model: Model, noise: Array, exog: Array) -> Array:
         innovation = shock[None] * jnp.sqrt(gains.variance)
         value = prediction[0] + innovation
         prediction = predict(prediction, ar, value, gains.cross, innovation / gains.variance)
-        return SchurState(prediction, rotate(gains, gains.change / gains.variance)), value[0]
+        return SchurState(prediction, rotate(gains, gains.change[0] / gains.variance)), value[0]
 
     _, unit = scan(step, SchurState(jnp.zeros((model.state_size, 1)), gains), noise)
     differenced = params.mean + jnp.sqrt(params.sigma2) * unit

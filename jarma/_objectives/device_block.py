@@ -12,8 +12,7 @@ from jarma._backend.kernels import Compiled
 from jarma._likelihood.expanded import size_class
 from jarma._objectives import general
 from jarma._objectives.general import CAPACITY, COUNTS, General, JobRow, ResultRow, SizeClass
-from jarma._objectives.objective import Objective, PointEstimate
-from jarma._objectives.problem import CheckedData
+from jarma._objectives.objective import Data, Objective, PointEstimate
 from jarma.process.polynomial import resize
 
 Index = np.ndarray
@@ -105,9 +104,9 @@ def most_series(objective: Objective, kernels: General, time: int) -> int:
     return max((CAPACITY - COUNTS - 1 - kind.objective.lost) // each, 1)
 
 
-def to_device(objective: Objective, kernels: General, checked: CheckedData) -> CheckedData:
+def to_device(objective: Objective, kernels: General, data: Data) -> Data:
     """Put a block, which has a row for each series, on the device."""
-    kind, model, data = general.class_of(objective, kernels), objective.model, checked.data
+    kind, model = general.class_of(objective, kernels), objective.model
     largest, series, count = kind.objective.model, data.series, len(data.nobs)
     places = model.positions_in(largest)
     linear = places[model.n_arma : -1] - largest.n_arma
@@ -117,7 +116,7 @@ def to_device(objective: Objective, kernels: General, checked: CheckedData) -> C
         filled[:, *at] = x
         return filled
 
-    steps = np.clip(checked.steps, 0, series.counted.shape[1])
+    steps = np.clip(data.steps, 0, series.counted.shape[1])
     held = spread(data.held, largest.n_params, places)
     offset = spread(data.units.offset, largest.n_linear, linear)
     basis = spread(data.units.basis, largest.n_linear, linear[:, None], linear)
@@ -147,4 +146,4 @@ def to_device(objective: Objective, kernels: General, checked: CheckedData) -> C
     kernel = general.request(kind, len(stored))
     block = DeviceBlock(kind, jax.device_put(stored, host_device()), places, kernel)
     on_device: Any = DeviceSeries(first=lead + each * np.arange(count), block=block)
-    return checked._replace(data=data._replace(series=on_device))
+    return data._replace(series=on_device)

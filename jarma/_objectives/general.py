@@ -133,8 +133,8 @@ def class_of(objective: Objective, general: General) -> SizeClass:
     return SizeClass(padded, lanes=lanes, order=1 if wide else 2)
 
 
-def _read(kind: SizeClass, stored: Array, first: Array) -> tuple[Data, Array]:
-    """The data of each lane, as `to_device` laid them out, and the steps of the longest."""
+def _read(kind: SizeClass, stored: Array, first: Array) -> Data:
+    """The data of each lane, as `to_device` laid them out."""
     objective, lanes = kind.objective, first.shape
     linear, lost = objective.model.n_linear, objective.lost
 
@@ -162,7 +162,8 @@ def _read(kind: SizeClass, stored: Array, first: Array) -> tuple[Data, Array]:
     series = Series._make([field_(1, columns), field_(0), forced_gain, next(iter(level), None)])
     units = Units._make([offset, basis, scale, None, None])
     structure = (*stored[:COUNTS].astype(np.int32), stored[COUNTS : COUNTS + 1 + lost])
-    return Data(series, units, nobs, held, free=jnp.isnan(held), extra=structure), steps.max()
+    free = jnp.isnan(held)
+    return Data(series, units, nobs, held, free, steps=steps, fault=0 * steps, extra=structure)
 
 
 def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
@@ -173,10 +174,10 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
 
     def tile(number: Array, found: Array) -> Array:
         job = lax.dynamic_slice_in_dim(jobs, number * lanes, lanes, 1)
-        data, steps = _read(kind, stored, job[JobRow.SERIES].astype(np.int32))
+        data = _read(kind, stored, job[JobRow.SERIES].astype(np.int32))
         x, along = job[JobRow.POINT :], (JobRow.ONE, JobRow.OTHER)
         one, other = ((row_index(len(x), x) == job[j]).astype(x.dtype) for j in along)
-        function = partial(objective, data=data, steps=steps)
+        function = partial(objective, data=data, steps=data.steps.max())
 
         def slope(x: Array) -> tuple[Array, tuple[PointEstimate, Array]]:
             (value, estimate), (change, changes) = jax.jvp(function, (x,), (one,))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jarma._backend.arrays import Count, pad_axes, xp
 from jarma._backend.sweep import pivots, regress
@@ -15,7 +15,7 @@ from jarma._core.model import Model
 from jarma._likelihood.conditional import conditional_filter, skip_first
 from jarma._likelihood.filters import Filter, Sums, sums, trace
 from jarma._likelihood.noise import df_at, log_constant, log_kernel
-from jarma._likelihood.series import Series
+from jarma._likelihood.series import Series, observed, span
 from jarma._likelihood.state import exact_filter
 from jarma._objectives.coordinates import Chart, Coordinates
 from jarma._objectives.standardise import Units, standardise
@@ -35,6 +35,10 @@ class Data(NamedTuple):
     """The value of each parameter that is held, and NaN for the others."""
     free: Bool[Array, "k *lanes"]
     """Which coordinates move."""
+    steps: Int[Array, " *lanes"]
+    """How many steps of the filter reach the last observation."""
+    fault: Int[Array, " *lanes"]
+    """The status of a series that cannot be searched, and CONVERGED for the others."""
     extra: PyTree = None
     """For the use of a subclass."""
 
@@ -70,6 +74,8 @@ class Objective:
     penalty: Callable[[Params], ArrayLike] | None = None
     impulses: int = 0
     """How many of the regressors, the first, stand for missing values and are integrated out."""
+    reverse_mode: bool = False
+    """Whether the optimiser takes the gradient backwards. There is then no forward mode."""
     runs_filter: ClassVar[bool] = True
 
     def recast(self, kind: type[Variant], **more: Any) -> Variant:
@@ -94,11 +100,6 @@ class Objective:
         """Whether the mean's column goes to the filter as `Series.level`, which is cheaper."""
         schur = self.runs_filter and self.method in ("ml", "uls") and not self.gaps
         return schur and self.concentrated and self.model.constant
-
-    @property
-    def reverse_mode(self) -> bool:
-        """Whether the gradient is cheaper backwards. A filter's loop runs forwards only."""
-        return False
 
     @property
     def n_params(self) -> int:
@@ -144,7 +145,9 @@ class Objective:
         moving = [xp.isnan(held[: linear.start]), units.kept, xp.isnan(held[linear.stop :])]
         free = xp.concatenate(moving)[: self.model.n_arma if self.concentrated else None]
         nobs = series.counted.sum(0) - units.kept[: self.impulses].sum(0)
-        return Data(series, units, nobs=nobs.astype(float), held=held, free=free), residual
+        steps = span(observed(y, exog)) - (0 if self.gaps else self.model.lost)
+        data = Data(series, units, nobs.astype(float), held, free, steps=steps, fault=0 * steps)
+        return data, residual
 
     def __call__(self, x: Float[Array, "k *lanes"], data: Data, steps: Count) -> Evaluation:
         arma = self.coordinates.coefficients(x, data.held)
@@ -158,8 +161,12 @@ class Objective:
         choice = conditional_filter if self.conditional else exact_filter
         return choice(self.model.arma(arma), self.model, data.series)
 
+    def _sums(self, arma: Array, data: Data, steps: Count) -> Sums:
+        tape = len(data.series.counted) if self.reverse_mode else 0
+        return sums(self._filter(arma, data), steps, tape)
+
     def _concentrated(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
-        return self._from_sums(sums(self._filter(arma, data), steps), arma, data)
+        return self._from_sums(self._sums(arma, data, steps), arma, data)
 
     def _from_sums(self, sums: Sums, arma: Array, data: Data) -> Evaluation:
         """The mean and beta by generalised least squares, and sigma2 in closed form."""
@@ -184,7 +191,7 @@ class Objective:
         return misfit + weight * log_det, PointEstimate(parameters, loglik, inner_cov)
 
     def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Count) -> Sums:
-        return sums(self._filter(arma, _errors(slopes, data)), steps)
+        return self._sums(arma, _errors(slopes, data), steps)
 
     def _full(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
         """Every parameter is a coordinate."""

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jarma._backend.arrays import xp
 from jarma._core.status import Status, first_that_holds
-from jarma._likelihood.series import observed, span
+from jarma._likelihood.series import observed
 from jarma._likelihood.state import has_gap
 from jarma._objectives.objective import Data, Objective
 
@@ -22,17 +22,7 @@ class Problem(NamedTuple):
     """Starting values from the caller; NaN where there is none."""
 
 
-class CheckedData(NamedTuple):
-    """What an objective reads of a series, and whether it can be fitted."""
-
-    data: Data
-    fault: Int[Array, " *series"]
-    """The status of a series that cannot be searched, and CONVERGED for the others."""
-    steps: Int[Array, " *series"]
-    """How many steps of the filter reach the last observation."""
-
-
-def check_series(objective: Objective, row: Problem) -> tuple[CheckedData, Float[Array, " time"]]:
+def check_series(objective: Objective, row: Problem) -> tuple[Data, Float[Array, " time"]]:
     """`objective.prepare` for one series, and what is wrong with it, if anything."""
     seen = observed(row.y, row.exog)
     infinite = xp.isinf(row.y).any(0) | (xp.isinf(row.exog) & seen[:, None]).any((0, 1))
@@ -45,5 +35,4 @@ def check_series(objective: Objective, row: Problem) -> tuple[CheckedData, Float
         Status.TOO_SHORT: data.nobs < xp.maximum(xp.isnan(row.held).sum(0) - objective.impulses, 1),
         Status.DEGENERATE: data.units.degenerate,
     }
-    steps = span(seen) - (0 if objective.gaps else objective.model.lost)
-    return CheckedData(data=data, fault=first_that_holds(faults), steps=steps), residual
+    return data._replace(fault=first_that_holds(faults)), residual

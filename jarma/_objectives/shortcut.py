@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jarma._backend.arrays import Count
+from jarma._backend.arrays import AnyArray, Count
 from jarma._core.status import Status, is_bad_data
 from jarma._likelihood.lagged import lag_products, lagged_sums
 from jarma._likelihood.series import Series
@@ -26,10 +26,6 @@ class LaggedObjective(Objective):
 
     reach: int = 0
     runs_filter: ClassVar[bool] = False
-
-    @property
-    def reverse_mode(self) -> bool:
-        return self.size >= _MANY_COEFFICIENTS
 
     @property
     def coordinates(self) -> Coordinates:
@@ -66,6 +62,6 @@ def shortcut(objective: Objective, time: int) -> Objective:
     return objective.recast(LaggedObjective, reach=reach) if pays else objective
 
 
-def left_in_doubt(status: np.ndarray, loglik: np.ndarray) -> np.ndarray:
+def left_in_doubt(status: AnyArray, loglik: AnyArray) -> AnyArray:
     """Which of a shortcut's solutions the plain objective must find again."""
     return ~(is_bad_data(status) | ((status == int(Status.CONVERGED)) & np.isfinite(loglik)))

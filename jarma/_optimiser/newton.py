@@ -33,7 +33,7 @@ class Search(NamedTuple):
 Running = Callable[[Search, Scalar], Bool[Array, " *lanes"]]
 """Whether a search should go on, given the number of observations."""
 Advance = Callable[[Search, DataLike], Search]
-"""`iterate`, with its objective, curvature and steps bound."""
+"""`iterate`, with its objective and curvature bound."""
 
 
 class Exact:
@@ -96,13 +96,11 @@ def is_running(search: Search, nobs: Scalar, tolerance: ArrayLike, evaluations: 
     return unsettled & (search.radius > _SMALLEST_RADIUS) & (search.evaluations < evaluations)
 
 
-def iterate(
-    objective: ObjectiveLike, curvature: Curvature, old: Search, data: DataLike, steps: Count
-) -> Search:
+def iterate(objective: ObjectiveLike, curvature: Curvature, old: Search, data: DataLike) -> Search:
     """Try the planned step, keep it if it helps, and plan the next."""
     step = xp.where(data.free, old.plan.step, 0)
     x, folded = objective.fold(old.best.x + step, curvature.slack)
-    trial = curvature.evaluate(objective, x, data, steps)
+    trial = curvature.evaluate(objective, x, data, data.steps.max())
     total = trial.value + trial.gradient.sum(0)
     total += 0 if trial.details is None else trial.details.hessian.sum((0, 1))
     trial = trial._replace(value=xp.where(xp.isfinite(total), trial.value, np.inf))

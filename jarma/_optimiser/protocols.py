@@ -2,7 +2,7 @@
 
 from typing import Any, Protocol, Self
 
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jarma._backend.arrays import Count
 
@@ -29,7 +29,11 @@ class DataLike(Protocol):
     def free(self) -> Bool[Array, "k *lanes"]:
         """Which coordinates move."""
 
-    def _replace(self, *, series: PyTree) -> Self: ...
+    @property
+    def steps(self) -> Int[Array, " *lanes"]:
+        """What an evaluation costs. Lanes that run side by side all take as long as the longest."""
+
+    def _replace(self, *, series: PyTree = ..., steps: Array = ...) -> Self: ...
 
 
 class ObjectiveLike(Protocol):

@@ -25,6 +25,8 @@ from jarma._optimiser.newton import Advance, Running, Search
 from jarma._optimiser.protocols import DataLike
 
 _FEW_LANES = 64
+_CLASSES = 2
+"""Of length, for each doubling."""
 
 
 class _Queue(NamedTuple):
@@ -92,9 +94,10 @@ def _rank(flags: Bool[Array, " lanes"]) -> Array:
     return (np.tri(len(flags), k=-1, dtype=bool) & flags).sum(1)
 
 
-def _line_up(wanted: Array, effort: Array) -> Int[Array, " search"]:
+def _line_up(wanted: Array, steps: Array, effort: Array) -> Int[Array, " search"]:
     # One sort of plain integers is far cheaper than an argsort.
-    rank = jnp.clip(effort, 0, 1 << 20).astype(int)
+    length = (_CLASSES * jnp.log2(jnp.maximum(steps, 1))).astype(int)
+    rank = length << 20 | jnp.clip(effort, 0, (1 << 20) - 1).astype(int)
     keys = jnp.where(wanted, -rank, 1) << 32 | np.arange(len(wanted))
     return lax.sort(keys, is_stable=False) & 0xFFFFFFFF
 
@@ -108,7 +111,8 @@ def _side_by_side(
         return wanted & running(search, tile.nobs)
 
     def body(search: Search) -> Search:
-        return select(live(search), advance(search, tile), search)
+        going = live(search)
+        return select(going, advance(search, tile._replace(steps=tile.steps * going)), search)
 
     return lax.while_loop(lambda search: live(search).any(), body, searches)
 
@@ -142,8 +146,9 @@ def run_queue(
 ) -> Search:
     """Finish the wanted searches. Those of one series are adjacent; `data` has a row a series.
 
-    Those that promise most `effort` go first, so that no lane waits for them at the end. Lanes
-    never interact, so a search ends at the same point wherever it waits.
+    Series of similar lengths run together. Among them, the searches that promise most `effort` go
+    first, so that no lane waits for them at the end. Lanes never interact, so a search ends at the
+    same point wherever it waits.
     """
     total = len(wanted)
     each = total // len(data.nobs)
@@ -152,14 +157,14 @@ def run_queue(
         return finish(advance, running, searches, wanted, to_lanes(data, xp.arange(total) // each))
 
     wanted = wanted & running(searches, jnp.repeat(data.nobs, each))
-    line, waiting = _line_up(wanted, effort), wanted.sum()
+    line, waiting = _line_up(wanted, jnp.repeat(data.steps, each), effort), wanted.sum()
 
     def turn(queue: _Queue) -> _Queue:
         place = queue.served + _rank(queue.finished)
         newcomers = jnp.where(place < waiting, take_rows(line, place), total)
         queue = _exchange(queue, jnp.where(queue.finished, newcomers, queue.rows), data.series)
-        tile = to_lanes(data, lax.div(queue.rows, each))._replace(series=queue.series)
-        occupied = queue.rows < total
+        tile, occupied = to_lanes(data, lax.div(queue.rows, each)), queue.rows < total
+        tile = tile._replace(series=queue.series, steps=tile.steps * occupied)
 
         def go_on(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             search = advance(_unpack(carry[0], searches), tile)

@@ -94,7 +94,7 @@ class AutoOrder:
         # One value is its own mean.
         lone = (counts == 1) & (terms[:, CONSTANT] == 1) & (d + D == 0)
         held[lone, model.n_arma] = panel.each(np.fmax, panel.values, np.nan)[lone]
-        outcome = differenced.fit(terms, stepwise.arma, held, workers)
+        outcome = differenced.fit(np.arange(len(held)), terms, stepwise.arma, workers, held)
         outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
         return outcome, stepwise.candidates
 
@@ -148,7 +148,7 @@ class AutoOrder:
         arma = np.nan_to_num(previous.parameters[:, :n_arma])
         held, beta = held_for(self.model, terms), self.model.slices()["beta"]
         held[:, beta] = previous.held[:, beta]
-        outcome = differenced.fit(terms, arma, held, workers)
+        outcome = differenced.fit(np.arange(len(held)), terms, arma, workers, held)
         fallback = previous.status == Status.FALLBACK
         outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
         return outcome.in_data_units(self.objective, panel, boxcox, workers)

@@ -12,7 +12,7 @@ from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._core.status import Status
 from jarma._estimation.options import MAX_ITER
-from jarma._estimation.solve import Recipe, Score
+from jarma._estimation.solve import Recipe
 from jarma._likelihood.expanded import USUAL_LAGS
 from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
@@ -102,30 +102,30 @@ class DifferencedPanel:
             )
             yield members, places, task
 
-    def score(
-        self, rows: np.ndarray, terms: np.ndarray, start: np.ndarray, workers: Workers
-    ) -> Score:
-        """Maximise each job's exact likelihood, without standard errors."""
-        arma, (loglik, status, nobs, k) = np.zeros(start.shape), np.zeros((4, len(rows)))
-        for members, places, task in self._tasks(rows, terms, start, held_for(self.model, terms)):
-            found = task._replace(max_iter=_SCREENING_ITER).score(workers)
-            arma[np.ix_(members, places[: found.arma.shape[1]])] = found.arma
-            loglik[members], status[members] = found.loglik, found.status
-            nobs[members], k[members] = found.nobs, found.n_estimated
-        return Score(arma=arma, loglik=loglik, status=status, nobs=nobs, n_estimated=k)  # type: ignore[arg-type]
-
     def fit(
-        self, terms: np.ndarray, start: np.ndarray, held: np.ndarray, workers: Workers
+        self,
+        rows: np.ndarray,
+        terms: np.ndarray,
+        start: np.ndarray,
+        workers: Workers,
+        held: np.ndarray | None = None,
+        exact: bool = True,
     ) -> Outcome:
-        """A full fit of each series, laid out as in the largest model."""
-        whole = Outcome.blank(held, self.model, Status.NO_DATA)
+        """Fit each job, laid out as in the largest model; unless `exact`, as `Task.score` does."""
+        held = held_for(self.model, terms) if held is None else held
+        whole = Outcome.blank(held, self.model, Status.NO_DATA, has_cov=exact)
         whole.parameters[:] = whole.cov[:] = 0
-        for members, places, task in self._tasks(np.arange(len(held)), terms, start, held):
-            found = task.fit(workers)
+        for members, places, task in self._tasks(rows, terms, start, held):
+            if exact:
+                found = task.fit(workers)
+                whole.cov[np.ix_(members, places, places)] = found.cov
+            else:
+                found = task._replace(max_iter=_SCREENING_ITER).score(workers)
             whole.parameters[np.ix_(members, places)] = found.parameters
             whole.dropped[np.ix_(members, places)] = found.dropped
-            whole.cov[np.ix_(members, places, places)] = found.cov
             for name in ("loglik", "status", "iterations", "nobs"):
                 getattr(whole, name)[members] = getattr(found, name)
         p, q, P, Q, _ = terms.T
-        return whole._replace(orders=np.column_stack([p, self.d, q, P, self.D, Q]).astype(np.int8))
+        return whole._replace(
+            orders=np.column_stack([p, self.d[rows], q, P, self.D[rows], Q]).astype(np.int8)
+        )

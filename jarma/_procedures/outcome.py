@@ -43,12 +43,14 @@ class Outcome(NamedTuple):
         return cls(**solution._asdict(), held=held, orders=orders, boxcox=identity)
 
     @classmethod
-    def blank(cls, held: np.ndarray, model: Model, status: Status) -> "Outcome":
+    def blank(
+        cls, held: np.ndarray, model: Model, status: Status, has_cov: bool = True
+    ) -> "Outcome":
         """For series that were not fitted."""
         count, size = held.shape
         fields: dict[str, Any] = {
             "parameters": np.full((count, size), np.nan),
-            "cov": np.full((count, size, size), np.nan),
+            "cov": np.full((count, *[size * has_cov] * 2), np.nan),
             "loglik": np.full(count, np.nan),
             "status": np.full(count, int(status)),
             "iterations": np.zeros(count, int),

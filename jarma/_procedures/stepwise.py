@@ -143,13 +143,12 @@ class Stepwise:
         # The global maximum often has roots that nearly cancel and forecasts badly, so the one
         # start is the best model so far.
         model = self.differenced.model
-        found = self.differenced.score(rows, terms, self.arma[rows], self.workers)
-        arma, loglik, status, nobs, k = map(np.asarray, found)
-        k = k + self.extra
+        found = self.differenced.fit(rows, terms, self.arma[rows], self.workers, exact=False)
+        status, nobs, k = found.status, found.nobs, found.n_estimated + self.extra
         exact = status == Status.DEGENERATE
         fitted = np.isin(status, [Status.CONVERGED, Status.MAX_ITER])
-        loglik = np.where(fitted, loglik, np.nan)
-        roots = factor_roots(model.unpack(np.pad(arma, ((0, 0), (0, model.n_linear + 1)))))
+        loglik = np.where(fitted, found.loglik, np.nan)
+        roots = factor_roots(model.unpack(found.parameters))
 
         def too_near(plain: str, seasonal: str) -> np.ndarray:
             spread = largest_modulus(roots, seasonal) ** (1 / max(model.period, 1))
@@ -175,4 +174,4 @@ class Stepwise:
         handicap = np.where(cycle, _OVERWHELMING[0] + _OVERWHELMING[1] * nobs, np.inf)
         rank = np.where(reason == Rejection.NONE, score, np.nan_to_num(score) + handicap)
         tried = Candidates(rows, terms.astype(np.int8), loglik=loglik, score=score, reason=reason)
-        return arma * ~exact[:, None], tried, rank
+        return found.parameters[:, : model.n_arma] * ~exact[:, None], tried, rank

@@ -25,12 +25,12 @@ def _predictors(model: Model, arma: np.ndarray, lengths: np.ndarray) -> np.ndarr
     weights = np.zeros((lengths.max() + 1, len(lengths)))
     weights[0] = 1
     for lag in range(1, lengths.max()):
-        pacf = np.where(accurate & (lag < lengths), gains.change / gains.variance, 0)
+        pacf = np.where(accurate & (lag < lengths), gains.change[0] / gains.variance, 0)
         # Levinson's step, in place: `step_up` would copy every lag each time.
         weights[1 : lag + 1] -= pacf * weights[lag - 1 :: -1]
         gains = rotate(gains, pacf)  # type: ignore[arg-type]
         if not lag % _CHECKED_EVERY:
-            left = np.abs(gains.change) + np.abs(gains.changes).sum(0)
+            left = np.abs(gains.change).sum(0)
             if not (left[accurate & (lag < lengths)] > _NEGLIGIBLE).any():
                 break
     return np.where(accurate, weights / np.sqrt(gains.variance), 0).T

@@ -36,6 +36,9 @@ def causal_numerator(
     if len(ar) == 1:
         return xp.where(index == 0, 0.5, 1.0) * rhs, xp.ones(rhs.shape[1:], bool)
 
+    if size == 3 and degree is None:  # The closed form compiles faster.
+        return _second_order(resize(ar, 3), rhs)
+
     steps = size - 1 if degree is None else degree
 
     def reverse(poly: Poly) -> Poly:
@@ -68,3 +71,13 @@ def causal_numerator(
     constant = xp.where(index == 0, rest[0] / 2, 0.0)
     share = xp.prod(xp.maximum(1 - stop_gradient(pacfs) ** 2, 0), axis=0)
     return repeat(lift, steps, (constant, constant))[0], is_accurate(share)
+
+
+def _second_order(ar: Poly, rhs: Poly) -> tuple[Poly, Array]:
+    first, second = -ar[1] / (1 + ar[2]), -ar[2]
+    shares = [(1 - pacf) * (1 + pacf) for pacf in (first, second)]
+    middle = rhs[1] - ar[1] * rhs[2]
+    constant = (rhs[0] / 2 + second * rhs[2] + first * middle) / (shares[0] * shares[1])
+    linear = middle / (1 - second) + first * (1 + second) * constant
+    share = xp.maximum(shares[0], 0) * xp.maximum(shares[1], 0)
+    return xp.stack([constant, linear, rhs[2] + second * constant]), is_accurate(share)

@@ -1,5 +1,6 @@
 """The pieces that stand in for a plain computation give its result."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -12,20 +13,22 @@ import jarma
 from jarma._backend import kernels
 from jarma._backend.eigen import eigen
 from jarma._backend.loops import repeat
-from jarma._backend.quotient import quotient
 from jarma._backend.sweep import invert, regress
+from jarma._backend.tape import taped, taped_repeat
 from jarma._batching import fitting
 from jarma._batching.routes import with_stragglers
 from jarma._core.model import Model
 from jarma._likelihood.filters import sums, trace
 from jarma._likelihood.kalman import kalman_filter
 from jarma._likelihood.lagged import lag_products, lagged_sums
+from jarma._likelihood.precision import log_slopes, precision_of
 from jarma._likelihood.ring import ring_filter
 from jarma._likelihood.schur import schur_filter, stationary_gains
 from jarma._likelihood.series import Series, with_gaps
 from jarma._objectives.objective import Objective
 from jarma._objectives.shortcut import LaggedObjective, shortcut
 from jarma._optimiser import plans
+from jarma._optimiser.derivatives import with_hessian
 from jarma._optimiser.multistart import in_rivals_bowl
 from jarma._optimiser.newton import Secant, begin, is_running, iterate
 from jarma._optimiser.queue import run_queue
@@ -48,11 +51,73 @@ def test_jacobi_rotations_equal_lapack(size):
 
 @pytest.mark.parametrize("inner", [jax.jacfwd, jax.jacrev])
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_a_quotient_has_the_derivatives_of_a_division(inner, outer):
-    def second(divide):
-        return jax.jit(outer(inner(lambda x: divide(jnp.sin(x), x @ x))))(jnp.array([0.3, -1.2]))
+def test_a_precision_has_the_derivatives_of_a_reciprocal_and_a_logarithm(inner, outer):
+    counted = np.array([True, False, True])
 
-    close(second(quotient), second(jnp.divide), rtol=1e-13)
+    def second(function):
+        return jax.jit(outer(inner(lambda x: function(jnp.cos(x) * (x @ x)))))(jnp.r_[0.3, -1.2, 1])
+
+    def ours(v):
+        return jnp.r_[precision_of(v, counted), log_slopes(v, precision_of(v, counted))]
+
+    close(second(ours), second(lambda v: jnp.r_[counted / v, counted * jnp.log(v)]), rtol=1e-13)
+
+
+@pytest.mark.parametrize("steps", [0, 1, 5, 8])
+def test_a_taped_loop_has_the_derivatives_of_an_unrolled_one(steps):
+    inputs = jnp.linspace(-1, 2, 8)
+
+    def total(loop, x):
+        def body(t, carry):
+            state, squares = carry
+            error = taped(inputs[t] - state[0])
+            return jnp.roll(state, 1) * jnp.sin(x[0]) + x[1:] * error, squares + error**2
+
+        return loop(body, (x[1:] ** 2, x[0]))[1]
+
+    def unrolled(body, carry):
+        for t in range(steps):
+            carry = body(t, carry)
+        return carry
+
+    def derivatives(loop):
+        function, x = partial(total, loop), jnp.array([0.4, -0.7, 0.2])
+        return function(x), jax.grad(function)(x), jax.hessian(function)(x)
+
+    found = jax.jit(lambda n: derivatives(lambda body, x: taped_repeat(body, n, 8, x)))(steps)
+    close(flat(found), flat(derivatives(unrolled)), rtol=1e-12, atol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "objective",
+    [
+        Objective(Model(p=1, q=1, constant=True, regressors=1)),
+        pytest.param(Objective(Model(p=1, d=1, Q=1, period=4), gaps=True), marks=pytest.mark.slow),
+        pytest.param(Objective(Model(p=2, q=1), "css"), marks=pytest.mark.slow),
+    ],
+)
+def test_both_modes_give_the_same_hessian(objective):
+    y = arma(0, 40, count=3)
+    y[1, 25:] = np.nan
+    y[2, [3, 17]] = np.nan if objective.gaps else 0
+    exog = np.random.default_rng(1).normal(size=(40, objective.model.regressors))
+    prepare = partial(objective.prepare, exog=exog, held=np.full(objective.n_params, np.nan))
+    data, _ = jax.jit(jax.vmap(prepare, out_axes=-1))(y)
+    x = np.random.default_rng(2).uniform(-0.8, 0.8, (objective.size, 3))
+    forwards, backwards = (
+        jax.jit(partial(with_hessian, replace(objective, reverse_mode=mode)))(x, data, 40)
+        for mode in (False, True)
+    )
+    assert np.isfinite(flat(forwards)).all()
+    close(flat(backwards), flat(forwards), rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("ar", [[1.2, -0.5], [1.9, -0.9999], [0.8], [-0.3, 0.69]])
+def test_the_second_order_start_equals_the_general_one(ar):
+    short = jarma.Params(ar=ar, ma=[0.4, -1.1])
+    long = short.replace(ma=[0.4, -1.1, 0.0])
+    closed, general = (stationary_gains(p, Model.of(p, 0, 0, 0))[0] for p in (short, long))
+    close(flat(closed), [general.variance, *general.cross[:2], *general.change[:2]], rtol=1e-9)
 
 
 def test_the_sweep_equals_least_squares():
@@ -85,7 +150,7 @@ def test_the_first_order_start_equals_the_general_one(ar, ma):
     short = jarma.Params(ar=ar, ma=ma)
     long = short.replace(ar=[*ar, *[0.0] * (2 - len(ar))])
     closed, general = (stationary_gains(p, Model.of(p, 0, 0, 0))[0] for p in (short, long))
-    close(flat(closed), [general.variance, general.cross[0], general.change], rtol=1e-12)
+    close(flat(closed), [general.variance, general.cross[0], general.change[0]], rtol=1e-12)
 
 
 def _columns(length, size):
@@ -181,7 +246,7 @@ def test_a_search_ends_at_the_same_point_on_any_number_of_lanes():
     prepare = partial(objective.prepare, exog=np.zeros((32, 0)), held=np.full(2, np.nan))
     data, wanted = jax.jit(jax.vmap(prepare))(y)[0], np.arange(100) % 7 > 0
     search = begin(objective, Secant, jnp.tile(jnp.array([-0.8, 0.5]), (1, 50)))
-    advance = partial(iterate, objective, Secant, steps=32)
+    advance = partial(iterate, objective, Secant)
     running = partial(is_running, tolerance=1e-6, evaluations=50)
     effort = np.random.default_rng(0).permutation(100)
 
