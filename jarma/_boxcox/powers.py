@@ -76,9 +76,9 @@ def _estimated(value: np.ndarray, stderr: np.ndarray) -> BoxCox:
     return BoxCox(power=value, pivot=pivot, power_stderr=stderr, power_estimated=estimated)
 
 
-def kept(power: Power, previous: BoxCox) -> BoxCox:
-    """For a refit that leaves the powers as they were. Estimates still count as parameters."""
-    return previous._replace(power_estimated=~np.isnan(previous.power) & (power == ESTIMATE))
+def of_one(power: Power, found: BoxCox) -> Power:
+    """The argument that repeats the fit of a lone series, whose estimate may have been given up."""
+    return float(found.power[0]) if power == ESTIMATE and not found.power_estimated[0] else power
 
 
 def about_pivots(boxcox: BoxCox, panel: Panel, absorbed: bool) -> BoxCox:

@@ -23,7 +23,7 @@ def _reciprocal(x: Array) -> Array:
 @standard_rules()
 def _reciprocal_slope(point: tuple[Array], move: tuple[Array]) -> tuple[Array, Array]:
     value = taped(_reciprocal(*point))
-    return value, -(move[0] * value) * value
+    return value, move[0] * -(value * value)
 
 
 @jax.custom_jvp

@@ -141,7 +141,7 @@ class AutoOrder:
 
     def refit(self, panel: Panel, previous: Outcome, workers: Workers) -> Outcome:
         """Keep each series' order and power, and estimate again from the previous estimates."""
-        boxcox = powers.kept(self.boxcox, previous.boxcox)
+        boxcox = previous.boxcox
         (p, d, q, P, D, Q), n_arma = previous.orders.astype(int).T, self.model.n_arma
         terms = np.column_stack([p, q, P, Q, previous.held[:, n_arma] != 0])
         differenced = DifferencedPanel.of(self.model, panel.transformed(boxcox).observed(), d, D)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jarma._boxcox import powers
 from jarma._core.model import Model
 from jarma._core.panel import Panel, runs
 from jarma._core.status import Status, has_estimate, is_converged
@@ -89,7 +90,7 @@ class Record(NamedTuple):
         if single and isinstance(procedure, AutoOrder):
             model = procedure.own_model(outcome, 0)
             outcome = outcome.only(model.positions_in(procedure.model))
-            procedure = GivenOrder(model, boxcox=procedure.boxcox)
+            procedure = GivenOrder(model, boxcox=powers.of_one(procedure.boxcox, outcome.boxcox))
         return self._replace(
             procedure=procedure,
             outcome=outcome,

@@ -175,3 +175,13 @@ def test_an_overwhelming_cycle_is_kept():
     fit = jarma.auto(ys[:, :200])
     close(fit.forecast(20).mean, sines[:, 200:], atol=0.03)
     assert (fit.to_frame("candidates").query("chosen").rejected == "").all()
+
+
+def test_a_power_that_gave_way_to_logs_stays_given_in_a_refit():
+    y = 1 / (np.linspace(1, 0.06, 70) + 0.004 * np.random.default_rng(0).normal(size=70))
+    for past, new in ((y[:-1], y[-1:]), ([y[:-1]], [y[-1:]])):
+        refit, logged = (
+            jarma.auto(past, boxcox=power).update(new, refit=True) for power in ("estimate", 0)
+        )
+        close([refit.boxcox, refit.aic], [logged.boxcox, logged.aic], atol=1e-6)
+        assert np.isfinite(refit.forecast(20).upper).all()
