@@ -211,7 +211,7 @@ def law(noise, sigma2, df):
     if noise == "t":
         return stats.t(df, scale=np.sqrt(sigma2 * (df - 2) / df))
     scale = np.sqrt(6 * sigma2) / np.pi
-    return stats.gumbel_r(-np.euler_gamma * scale, scale)
+    return {"gumbel": stats.gumbel_r(-np.euler_gamma * scale, scale)}[noise]
 
 
 @pytest.mark.parametrize(("noise", "fixed"), [("t", None), ("t", {"df": 5}), ("gumbel", None)])

@@ -64,7 +64,7 @@ def make_objective(
     penalty: Callable[[Params], ArrayLike] | None = None,
 ) -> Objective:
     """The objective for gap-free series. Other noise than normal has a conditional likelihood."""
-    one_of(noise, NOISES, "noise")
+    one_of(noise, list(NOISES), "noise")
     one_of(presample, ("condition", "mean"), "presample")
     if noise != "normal":
         if method not in ("ml", "css"):

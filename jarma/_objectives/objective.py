@@ -14,7 +14,7 @@ from jarma._backend.sweep import pivots, regress
 from jarma._core.model import Model
 from jarma._likelihood.conditional import conditional_filter, skip_first
 from jarma._likelihood.filters import Filter, Sums, sums, trace
-from jarma._likelihood.noise import df_at, log_constant, log_kernel
+from jarma._likelihood.noise import NOISES, df_at
 from jarma._likelihood.series import Series, observed, span
 from jarma._likelihood.state import exact_filter
 from jarma._objectives.coordinates import Chart, Coordinates
@@ -196,7 +196,7 @@ class Objective:
     def _full(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
         """Every parameter is a coordinate."""
         model, units, nobs, held = self.model, data.units, data.nobs, data.held
-        last = model.n_params - 1
+        law, last = NOISES[self.noise], model.n_params - 1
         slopes = x[model.n_arma : last]
         free, moving = data.free[last], jnp.exp(x[last])
         variance = jnp.where(free, moving, jnp.nan_to_num(held[last]) / units.scale**2)
@@ -206,9 +206,9 @@ class Objective:
             kernel = -products[0, 0] / variance / 2
         else:
             _, output = trace(self._filter(arma, _errors(slopes, data)), len(data.series.counted))
-            terms = log_kernel(self.noise, output.innovation[:, 0] / jnp.sqrt(variance), df.sum(0))
+            terms = law.log_unnormalised(output.innovation[:, 0] / jnp.sqrt(variance), df.sum(0))
             kernel, log_det = jnp.where(output.counted, terms, 0).sum(0), jnp.zeros_like(nobs)
-        misfit = -kernel + nobs * (jnp.log(variance) / 2 - log_constant(self.noise, df.sum(0)))
+        misfit = -kernel + nobs * (jnp.log(variance) / 2 - law.log_constant(df.sum(0)))
         loglik = -misfit - log_det / 2 - nobs * jnp.log(units.scale)
 
         sigma2 = variance * units.scale**2

@@ -11,8 +11,9 @@ from jarma._core.status import Status
 from jarma._data.labels import Labels
 from jarma._data.notices import warn
 from jarma._estimation.options import one_of
-from jarma._likelihood.noise import GUMBEL_SCALE
+from jarma._likelihood.noise import NOISES
 from jarma._results.history import History
+from jarma._results.noise_quantiles import sum_quantiles
 from jarma._results.record import Record
 from jarma._results.tables import TextTable
 
@@ -156,8 +157,6 @@ def standard_quantiles(
     objective = history.fitted.objective
     quantiles = special.ndtri(probabilities)[None, :, None]
     if objective.noise != "normal" and len(levels):
-        from jarma._results.noise_quantiles import sum_quantiles
-
         quantiles = np.full((len(future), len(probabilities), future.shape[1]), np.nan)
         fitted, horizon = history.fitted, future.shape[1]
         responses = forecasting.responses(fitted, history.origin, future, history.workers)
@@ -219,7 +218,7 @@ def error_paths(
             residuals = residuals - residuals.mean()
             shocks = rng.choice(residuals, shape) / (residuals.std() or 1)
         else:
-            shocks = _unit_noise(noise, fitted.parameters[row, -1], shape, rng)
+            shocks = NOISES[noise].draw(rng, shape, df=fitted.parameters[row, -1])
         errors = np.fft.irfft(np.fft.rfft(shocks, size) * np.fft.rfft(psi, size), size)
         in_state = rng.standard_normal((counts[row], loading.shape[1])) @ loading.T
         yield row, sigmas[row] * (errors[:, len(psi) - horizon : len(psi)] + in_state)
@@ -235,13 +234,3 @@ def sample_paths(
     for row, errors in error_paths(history, future, np.full(len(mean), paths), noise, rng):
         result[row] = history.boxcox.take(row).invert(mean[row] + errors)
     return result
-
-
-def _unit_noise(
-    noise: str, df: float, shape: tuple[int, int], rng: np.random.Generator
-) -> np.ndarray:
-    if noise == "t" and df > 2:
-        return rng.standard_t(df, shape) * np.sqrt(1 - 2 / df)
-    if noise == "gumbel":
-        return (rng.gumbel(size=shape) - np.euler_gamma) * GUMBEL_SCALE
-    return rng.standard_normal(shape)

@@ -213,7 +213,10 @@ def read(path: str | os.PathLike[str]) -> Saved:
                 header, arrays = from_version_1(header, arrays)
             return _decode_all(header, arrays)
     except (KeyError, TypeError, ValueError) as error:
-        raise archive.damaged(path, error) from error
+        raise ValueError(
+            f"{path} is damaged, or uses what only a newer jarma has ({error}). "
+            "Upgrade jarma, restore the file, or fit again."
+        ) from error
     if not ours:
         raise ValueError(f"{path} is not a fit saved by jarma. Pass a file that Fit.save wrote.")
     raise ValueError(
