@@ -176,7 +176,9 @@ class Objective:
             at = int(self.model.constant) + np.arange(self.impulses)
             found = pivots(products[at[0] :, at[0] :][: len(at), : len(at)])
             unit = units.basis[at, at]
-            log_det += jnp.log(jnp.where(unit != 0, found / unit**2, 1)).sum(0)
+            # An unused impulse has no unit, and a division by zero would reach the gradient.
+            used = unit != 0
+            log_det += jnp.log(jnp.where(used, found, 1) / jnp.where(used, unit**2, 1)).sum(0)
         sigma2 = squares / nobs * units.scale**2
         misfit = nobs * jnp.log(squares / nobs) / 2
         loglik = concentrated_loglik(misfit + log_det / 2, data)

@@ -91,7 +91,7 @@ def test_a_taped_loop_has_the_derivatives_of_an_unrolled_one(steps):
 @pytest.mark.parametrize(
     "objective",
     [
-        Objective(Model(p=1, q=1, constant=True, regressors=1)),
+        Objective(Model(p=1, q=1, constant=True, regressors=3), impulses=2),
         pytest.param(Objective(Model(p=1, d=1, Q=1, period=4), gaps=True), marks=pytest.mark.slow),
         pytest.param(Objective(Model(p=2, q=1), "css"), marks=pytest.mark.slow),
     ],
@@ -101,6 +101,7 @@ def test_both_modes_give_the_same_hessian(objective):
     y[1, 25:] = np.nan
     y[2, [3, 17]] = np.nan if objective.gaps else 0
     exog = np.random.default_rng(1).normal(size=(40, objective.model.regressors))
+    exog[:, 1:2] = 0  # An impulse that is not needed, as for a series with fewer gaps than others.
     prepare = partial(objective.prepare, exog=exog, held=np.full(objective.n_params, np.nan))
     data, _ = jax.jit(jax.vmap(prepare, out_axes=-1))(y)
     x = np.random.default_rng(2).uniform(-0.8, 0.8, (objective.size, 3))
