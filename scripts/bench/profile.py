@@ -58,7 +58,8 @@ def _gradient(job: Workload) -> tuple[float, int]:
     from jarma._optimiser.newton import Secant
 
     model, lanes, steps = Model.from_orders(job.order, job.seasonal, None), 32, 512
-    objective, y = Objective(model), np.random.default_rng(0).normal(size=(steps, lanes))
+    objective = Objective(model, reverse_mode=True)
+    y = np.random.default_rng(0).normal(size=(steps, lanes))
     prepare = partial(objective.prepare, exog=np.zeros((steps, 0)))
     with float64():
         held = np.full((model.n_params, lanes), np.nan)
@@ -69,7 +70,7 @@ def _gradient(job: Workload) -> tuple[float, int]:
     columns = model.n_linear + 1
     recursion = model.state_size * (3 + bool(model.ar_lags)) + 3 + model.constant
     value = recursion + columns * (columns + 3) // 2
-    return seconds / lanes / steps, value * (1 + 2 * model.n_arma)
+    return seconds / lanes / steps, 3 * value  # The way back does twice the work.
 
 
 def _measure(names: list[str]) -> list[list[object]]:
