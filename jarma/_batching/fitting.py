@@ -156,7 +156,8 @@ class Task(NamedTuple):
         rows, model = block.rows, self.recipe.objective.model
         # NumPy's scalars have the shape and type by which a kernel knows its arguments.
         series, max_iter = np.int64(len(rows)), np.int64(self.max_iter)
-        limits = Limits._make([series, max_iter, np.bool_(self.recipe.optimizer is not None)])
+        final = np.bool_(self.recipe.optimizer is not None)
+        limits = Limits(series=series, max_iter=max_iter, final=final)  # type: ignore[arg-type]
         problem = _problem(self.panel, block, self.held[rows], self.start[rows])
         if not count:
             return stages(problem, limits, device)

@@ -59,7 +59,7 @@ def filled(problem: Problem, model: Model, count: int) -> Problem:
     trend = np.broadcast_to(model.trend(y.shape[1])[:, None], (*y.shape, int(model.constant)))
     columns = np.concatenate([impulses, trend, np.where(gaps[..., None], 0, exog)], 2)
     held = np.insert(held, [model.n_arma] * count, np.nan, 1)
-    return Problem._make([np.where(gaps, y[:, :1], y), columns, held, problem.start])
+    return problem._replace(y=np.where(gaps, y[:, :1], y), exog=columns, held=held)  # type: ignore[arg-type]
 
 
 def without_impulses(solution: Solution, model: Model, count: int) -> Solution:

@@ -70,7 +70,7 @@ def run_filter(
                 whole[t : t + taken, ..., some] = np.asarray(piece)[:taken]
         ends.append(now)
     end = jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *ends)
-    output = Step._make([innovation, variance, series.counted, series.counted / variance, None])
+    output = Step(innovation, variance, series.counted, precision=series.counted / variance)  # type: ignore[arg-type]
     return Filtered(end=_resized(end, size - lags), output=output, accurate=filter_.accurate)
 
 

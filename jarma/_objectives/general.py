@@ -7,7 +7,7 @@ a pair, so the number of coordinates is no part of a kernel either.
 
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -159,8 +159,13 @@ def _read(kind: SizeClass, stored: Array, first: Array) -> Data:
 
     columns = kind.width - 1 - lost
     forced_gain = field_(1 + columns, lost) if objective.gaps else None
-    series = Series._make([field_(1, columns), field_(0), forced_gain, next(iter(level), None)])
-    units = Units._make([offset, basis, scale, None, None])
+    lookups: dict[str, Any] = {
+        "columns": field_(1, columns),
+        "counted": field_(0),
+        "forced_gain": forced_gain,
+    }
+    series = Series(**lookups, level=next(iter(level), None))
+    units = Units(offset=offset, basis=basis, scale=scale, kept=None, degenerate=None)  # type: ignore[arg-type]
     structure = (*stored[:COUNTS].astype(np.int32), stored[COUNTS : COUNTS + 1 + lost])
     free = jnp.isnan(held)
     return Data(series, units, nobs, held, free, steps=steps, fault=0 * steps, extra=structure)
