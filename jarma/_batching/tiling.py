@@ -7,6 +7,7 @@ from jarma._backend.lanes import DISPATCHES_EACH, hessian_lanes
 from jarma._batching.schedule import power_of_two
 from jarma._estimation.solve import Recipe
 from jarma._objectives.objective import Objective
+from jarma._objectives.shortcut import MANY_COEFFICIENTS
 
 _LONGEST_TAPE = 1 << 23
 """Numbers that reverse mode may write down in one evaluation of all lanes."""
@@ -57,7 +58,7 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
         return Tiling(series, power_of_two(min(2**27 / data, 2**27 / state), 32768), series)
     if not objective.runs_filter:
         sizes = Tiling(64, 8, 4) if time <= 4096 else Tiling(1, 1, 1)
-        return sizes._replace(reverse_mode=objective.size >= 10)
+        return sizes._replace(reverse_mode=objective.size >= MANY_COEFFICIENTS)
     most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
     series = min(power_of_two(min(2**20 / data, 2**27 / (state * time)), 512), most)
     exact = hessian_lanes(state * directions)

@@ -95,8 +95,7 @@ def conclude(objective: Objective, search: Search, data: Data, max_iter: Count) 
     cov = (jacobian[:, :, None] * spread[:, None]).sum(0) / nobs
     cov = cov + pad_axes(inner_cov, margin, margin)
     cov = xp.where(flat | at_limit | at_limit[:, None], np.nan, (cov + cov.swapaxes(0, 1)) / 2)
-    iterations = xp.maximum(search.evaluations - 1, 0)
-    return finish(objective, data, parameters, cov, loglik, status, iterations)
+    return finish(objective, data, parameters, cov, loglik, status, search.iterations)
 
 
 def dropped_terms(objective: Objective, data: Data) -> Bool[Array, "parameter *lanes"]:
@@ -110,7 +109,7 @@ def conclude_roughly(objective: Objective, search: Search, data: Data, max_iter:
 
     Only the ARMA coefficients are estimated.
     """
-    best, iterations = search.best, xp.maximum(search.evaluations - 1, 0)
+    best, iterations = search.best, search.iterations
     outcomes = {
         Status.NO_SOLUTION: ~xp.isfinite(best.value),
         Status.MAX_ITER: iterations >= max_iter // 2,

@@ -125,12 +125,9 @@ def polish(objective: Objective, lanes: int, data: Data, found: Search, limits: 
     anything = np.finfo(float).max  # A search that has made no evaluation has more than this left.
     tolerance = xp.where(limits.final, anything, TOLERANCE)
     running = partial(is_running, tolerance=tolerance, evaluations=limits.max_iter + 1)
-    # A long search on gradients is on a ridge, and will be long here too.
-    effort = spent = xp.maximum(found.evaluations - 1, 0)
-    search, advance = (
-        begin(objective, Exact, found.best.x, spent),
-        partial(iterate, objective, Exact),
-    )
+    search = begin(objective, Exact, found.best.x, spent=found.iterations)
+    effort = found.iterations  # A long search on gradients is on a ridge, and will be here too.
+    advance = partial(iterate, objective, Exact)
     return run_queue(advance, running, search, _active(data, limits.series), data, lanes, effort)
 
 

@@ -161,12 +161,9 @@ class Objective:
         choice = conditional_filter if self.conditional else exact_filter
         return choice(self.model.arma(arma), self.model, data.series)
 
-    def _sums(self, arma: Array, data: Data, steps: Count) -> Sums:
-        tape = len(data.series.counted) if self.reverse_mode else 0
-        return sums(self._filter(arma, data), steps, tape)
-
     def _concentrated(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
-        return self._from_sums(self._sums(arma, data, steps), arma, data)
+        tape = len(data.series.counted) if self.reverse_mode else 0
+        return self._from_sums(sums(self._filter(arma, data), steps, tape), arma, data)
 
     def _from_sums(self, sums: Sums, arma: Array, data: Data) -> Evaluation:
         """The mean and beta by generalised least squares, and sigma2 in closed form."""
@@ -193,7 +190,7 @@ class Objective:
         return misfit + weight * log_det, PointEstimate(parameters, loglik, inner_cov)
 
     def _error_sums(self, arma: Array, slopes: Array, data: Data, steps: Count) -> Sums:
-        return self._sums(arma, _errors(slopes, data), steps)
+        return sums(self._filter(arma, _errors(slopes, data)), steps)
 
     def _full(self, x: Array, arma: Array, data: Data, steps: Count) -> Evaluation:
         """Every parameter is a coordinate."""

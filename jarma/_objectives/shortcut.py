@@ -15,7 +15,7 @@ from jarma._objectives.coordinates import Chart, Coordinates
 from jarma._objectives.objective import Data, Evaluation, Objective
 
 _LONG_SERIES = 1 << 18
-_MANY_COEFFICIENTS = 10
+MANY_COEFFICIENTS = 10
 _MOST_LINEAR = 7
 _CHEAPER = {Chart.STATIONARY: Chart.FREE}
 
@@ -58,7 +58,7 @@ def shortcut(objective: Objective, time: int) -> Objective:
         pays = time >= max(_LONG_SERIES, 32 * reach)
     else:
         reach = 1 << model.ar_lags.bit_length()
-        pays = time >= 4 * reach and (time >= _LONG_SERIES or model.n_arma >= _MANY_COEFFICIENTS)
+        pays = time >= 4 * reach and (time >= _LONG_SERIES or model.n_arma >= MANY_COEFFICIENTS)
     return objective.recast(LaggedObjective, reach=reach) if pays else objective
 
 

@@ -29,6 +29,11 @@ class Search(NamedTuple):
     rival: tuple[Vector, Scalar] | None = None
     """The place and value of the best minimum that other searches have found."""
 
+    @property
+    def iterations(self) -> Scalar:
+        """The first evaluation, at the start, is no step."""
+        return xp.maximum(self.evaluations - 1, 0)
+
 
 Running = Callable[[Search, Scalar], Bool[Array, " *lanes"]]
 """Whether a search should go on, given the number of observations."""
