@@ -106,6 +106,14 @@ def put(x: Array, part: Array, t: Array, axis: int = 0) -> Array:
     return lax.dynamic_update_index_in_dim(x, part, t, axis, allow_negative_indices=False)
 
 
+def overwrite(x: Array, rows: Array, first: Array) -> Array:
+    """`x` with `rows` from `first` on. The host writes into `x` itself."""
+    if not _device.get():
+        return lax.dynamic_update_slice_in_dim(x, rows, first, 0)
+    x[first : first + len(rows)] = rows
+    return x
+
+
 def take_rows(x: Array, rows: Array) -> Array:
     """x[rows], also without that test. Under a trace, a row beyond the end gives the last."""
     return x[rows] if _device.get() else x.at[rows].get(mode="clip", wrap_negative_indices=False)

@@ -69,7 +69,7 @@ def while_loop(
     going: Callable[[Carry], Array], body: Callable[[Carry], Carry], carry: Carry
 ) -> Carry:
     if not host_device():
-        return lax.while_loop(going, body, carry)
+        return lax.while_loop(going, body, first_carry(body, carry))
     while going(carry):
         carry = body(carry)
     return carry

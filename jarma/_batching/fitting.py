@@ -3,14 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jarma._backend.arrays import as_lanes, as_rows, host, xp
 from jarma._backend.kernels import Kernel
-from jarma._batching.routes import route, with_stragglers
+from jarma._batching.routes import MANY_SERIES, route, with_stragglers
 from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, plan, run
 from jarma._batching.tiling import tiling
 from jarma._core.panel import Panel
@@ -28,6 +28,7 @@ from jarma._starts.candidates import CandidateTable
 from jarma._starts.proposals import table_for
 
 Solver = Callable[[Block, jax.Device], Solution]
+Work = Sequence[tuple[Block, Solver]]
 Stages = Callable[[Problem, Limits, jax.Device], Solution]
 
 _VALUES_AT_ONCE = 1 << 18
@@ -35,27 +36,37 @@ _SHORT = 128
 """A bucket for tuned kernels. It takes whole groups only: a split would add a compilation."""
 
 
-def _collect(count: int, work: Sequence[tuple[Block, Solver]], workers: Workers) -> Solution:
-    """Solve each block, and put its rows in their places among `count`."""
-    collected: dict[str, Any] = {}
-    solvers = {id(block): solver for block, solver in work}
+def _collect(jobs: Sequence[tuple[int, Work]], workers: Workers) -> list[Solution]:
+    """Solve the blocks of every job, and put their rows in their places among that job's count."""
+    collected: dict[int, Solution] = {}
+    owners = {id(block): (j, solver) for j, (_, work) in enumerate(jobs) for block, solver in work}
 
     def store(block: Block, device: jax.Device) -> None:
-        raw: Any = solvers[id(block)](block, device)
-        found = [np.asarray(x)[: len(block.rows)] for x in raw]
-        if not collected:
-            blank = raw._make(np.empty((count, *x.shape[1:]), x.dtype) for x in found)
-            collected.setdefault("result", blank)  # Atomic, should two threads get here.
-        for whole, part in zip(collected["result"], found, strict=True):
+        job, solver = owners[id(block)]
+        found = [np.asarray(x)[: len(block.rows)] for x in solver(block, device)]
+        if job not in collected:
+            blank = Solution._make(np.empty((jobs[job][0], *x.shape[1:]), x.dtype) for x in found)
+            collected.setdefault(job, blank)  # Atomic, should two threads get here.
+        for whole, part in zip(collected[job], found, strict=True):
             whole[block.rows] = part
 
-    run([block for block, _ in work], store, workers, "Fitting")
-    return collected["result"]
+    run([block for _, work in jobs for block, _ in work], store, workers, "Fitting")
+    return [collected[job] for job in range(len(jobs))]
 
 
 def _problem(panel: Panel, block: Block, held: np.ndarray, start: np.ndarray) -> Problem:
     filled = padded(held, block.shape[0], np.nan), padded(start, block.shape[0])
     return Problem._make((*panel.aligned(block.rows, block.shape), *filled))
+
+
+class _Variant(NamedTuple):
+    """Rows that share a length bucket and a filter."""
+
+    rows: np.ndarray
+    time: int
+    objective: Objective
+    large: bool
+    """Whether they are part of a large job, however few they are."""
 
 
 class Task(NamedTuple):
@@ -77,33 +88,31 @@ class Task(NamedTuple):
         model, count = self.recipe.objective.model, len(self.panel)
         task = self._replace(table=self.table or table_for(model, self.recipe.starts))
         unsure = np.zeros(count, bool)
-        found = _collect(count, list(task._plan(np.arange(count), workers, unsure)), workers)
+        [found] = _collect([(count, list(task.plan(np.arange(count), workers, unsure)))], workers)
         if len(again := np.flatnonzero(unsure & left_in_doubt(found.status, found.loglik))):
-            better = _collect(count, list(task._plan(again, workers)), workers)
+            [better] = _collect([(count, list(task.plan(again, workers)))], workers)
             for whole, part in zip(found, better, strict=True):
                 whole[again] = part[again]
         return found
 
-    def score(self, workers: Workers) -> Solution:
-        """Without the exact Newton steps, from the given starts, on the task's own `kernels`."""
-        count = len(self.panel)
-        return _collect(count, list(self._plan(np.arange(count), workers, exact=False)), workers)
-
     def _variants(
-        self, rows: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, int, Objective, np.ndarray]]:
-        """Rows that share a length bucket and a filter, and what each adds to its likelihood."""
+        self, rows: np.ndarray, workers: Workers, offsets: np.ndarray
+    ) -> Iterator[_Variant]:
+        """Sort rows by their filter, and write what that adds to their likelihoods in `offsets`."""
         objective, (_, spans, gaps, missing) = self.recipe.objective, self.panel.survey
-        model, offsets = objective.model, np.zeros(len(self.panel))
-        lags = min((self.kernels and self.kernels.lags) or model.state_size, model.state_size)
+        model, kernels = objective.model, self.kernels or General()
         # Where gaps cannot be served, the gap-free kernel reports them in the status.
         gaps = gaps & (objective.method in ("ml", "uls"))
         gaps = gaps[rows] if self.kernels else with_stragglers(gaps[rows], spans[rows])
         for members, time, gapped in buckets(rows, spans[rows], gaps):
             if not gapped:
-                yield members, time, objective, offsets
+                yield _Variant(members, time, objective, large=time in workers.tuned)
                 continue
-            counts = impulses.impulses_for(objective, lags, missing[members])
+            large = not self.kernels and len(members) >= MANY_SERIES
+            tariff = impulses.TUNED if large else impulses.WIDE if kernels.wide else impulses.NARROW
+            counts = impulses.impulses_for(
+                objective, kernels.state_sizes(model), missing[members], tariff
+            )
             if len(served := members[counts > 0]):
                 for part in cut(served, max(_VALUES_AT_ONCE // time, 1), 1):
                     data = self.panel.aligned(part, (len(part), spans[part].max()))
@@ -111,11 +120,12 @@ class Task(NamedTuple):
             counts[np.isnan(offsets[members])] = 0
             for some in groups(counts, np.arange(len(members))):
                 if count := int(counts[some[0]]):
-                    yield members[some], time, impulses.with_impulses(objective, count), offsets
+                    filled = impulses.with_impulses(objective, count)
+                    yield _Variant(members[some], time, filled, large=large)
                 else:
-                    yield members[some], time, replace(objective, gaps=True), offsets
+                    yield _Variant(members[some], time, replace(objective, gaps=True), large=False)
 
-    def _plan(
+    def plan(
         self,
         rows: np.ndarray,
         workers: Workers,
@@ -123,12 +133,11 @@ class Task(NamedTuple):
         exact: bool = True,
     ) -> Iterator[tuple[Block, Solver]]:
         """With `unsure`, shortcuts are taken, and the rows that take them are marked there."""
-        spans = self.panel.survey.span
+        spans, offsets = self.panel.survey.span, np.zeros(len(self.panel))
         searches = self.recipe.starts + self.start.shape[1]
-        for members, time, objective, offsets in self._variants(rows):
+        for members, time, objective, large in self._variants(rows, workers, offsets):
             recipe = replace(self.recipe, objective=objective)
             stages: Stages
-            large = time in workers.tuned and not (objective.gaps or objective.impulses)
             if kernels := self.kernels or (
                 None if large else route(recipe, searches, spans[members])
             ):
@@ -209,6 +218,15 @@ class Task(NamedTuple):
         return finish(setup.data, jax.block_until_ready(search(setup, limits)), limits)
 
 
+def fit_together(tasks: Sequence[Task], workers: Workers, exact: bool) -> list[Solution]:
+    """Tasks with their own `kernels` and starts, side by side. `exact` adds the Newton steps."""
+    jobs = []
+    for task in tasks:
+        rows = np.arange(len(task.panel))
+        jobs.append((len(rows), list(task.plan(rows, workers, exact=exact))))
+    return _collect(jobs, workers)
+
+
 def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:
     """Apply a preliminary estimator."""
     model, spans = direct.model, panel.survey.span
@@ -223,4 +241,4 @@ def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:
         return Kernel(direct_block, direct)(device, problem, np.int64(len(block.rows)))
 
     blocks = plan(np.arange(len(panel)), spans, spans < 0, size, workers.threads)
-    return _collect(len(panel), [(block, solver) for block in blocks], workers)
+    return _collect([(len(panel), [(block, solver) for block in blocks])], workers)[0]

@@ -65,6 +65,8 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     if series <= 4:
         return Tiling(series, 1, 1)
     lanes = (32, 16) if numbers <= 50 else (16, 8) if numbers <= 150 else (1, 1)
+    if size < 20 and 150 < numbers <= 600 and not objective.gaps:  # Many columns, and few lags.
+        lanes = 16, 16 if numbers <= 200 else 1
     if _pays_backwards(objective, time, backwards := Tiling(series, *lanes, reverse_mode=True)):
         return backwards
     if objective.gaps and state <= 8000:  # Fewer lanes than 16 are no faster than one.

@@ -7,7 +7,7 @@ against the Kalman filter's O(r^2). All of this runs in NumPy, on either side of
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,25 +17,55 @@ from jarma._objectives.objective import Objective
 from jarma._objectives.problem import Problem
 
 _COUNTS = np.array([3, 7, 11, 15, 23, 31, 47, 63, 95, 127])
-"""Impulses are padded to one of these numbers, so that few kernels serve all series."""
-_ADVANTAGE = 25
-"""Over the Kalman filter, whose one kernel serves any number of gaps."""
 _INDEPENDENT = 1e-8
 
 
-def impulses_for(objective: Objective, lags: int, missing: np.ndarray) -> np.ndarray:
+class Tariff(NamedTuple):
+    """How a kind of kernel weighs impulses against the Kalman filter, which serves any gaps."""
+
+    counts: np.ndarray
+    """Impulses are padded to one of these numbers, so that few kernels serve all series."""
+    handicap: float
+    """What a number in their filter's state costs, in numbers of Kalman's."""
+    kernel: float = 0
+    """What each further kernel must save, in series on the Kalman filter."""
+
+
+NARROW = Tariff(_COUNTS, handicap=25)
+WIDE = Tariff(_COUNTS[1::2], handicap=5)
+TUNED = Tariff(_COUNTS, handicap=3, kernel=256)
+
+
+def impulses_for(
+    objective: Objective, sizes: tuple[int, int], missing: np.ndarray, tariff: Tariff
+) -> np.ndarray:
     """How many impulses to give series that miss so many values; 0 where Kalman's filter is better.
 
-    `lags` is the size of the differenced series' state.
+    `sizes` are those of the state, without the differencing and with it.
     """
-    model = objective.model
     if type(objective) is not Objective or not objective.concentrated:
         return np.zeros_like(missing)
-    count = _COUNTS[np.minimum(np.searchsorted(_COUNTS, missing), len(_COUNTS) - 1)]
-    columns, size = count + model.n_linear + 1, max(min(lags, model.ar_lags) + model.lost, lags)
-    schur, kalman = lags * (columns + 2) + columns**2, size * (3 * size + model.n_linear + 1)
-    cheaper = _ADVANTAGE * schur < kalman
-    return count * (cheaper & (missing <= count) & (columns <= LIMITS["regressors"]))
+    (lags, size), others = sizes, objective.model.n_linear + 1
+    columns = tariff.counts + others
+    schur, kalman = lags * (columns + 2) + columns**2, max(size * (3 * size + others), 1)
+    costs = tariff.handicap * schur / kalman
+    usable = (costs < 1) & (columns <= LIMITS["regressors"])
+    classes = [*zip(tariff.counts[usable], costs[usable], strict=True), (np.inf, 1.0)]
+    most = _cheapest(classes, missing, tariff.kernel)
+    return np.nan_to_num(most[np.searchsorted(most, missing)], posinf=0).astype(int)
+
+
+def _cheapest(classes: list[tuple[float, float]], missing: np.ndarray, kernel: float) -> np.ndarray:
+    """Which classes to use, given the most gaps that each covers and its cost for a series."""
+    plans: list[tuple[float, int, list[float]]] = [(0.0, 0, [])]  # Cost, series served, classes.
+    for most, cost in classes:
+        served = int((missing <= most).sum())
+        total, used = min(
+            (total + (served - before) * cost + kernel * (served > before), [*used, most])
+            for total, before, used in plans
+        )
+        plans.append((total, served, used))
+    return np.array(plans[-1][2])
 
 
 def with_impulses(objective: Objective, count: int) -> Objective:

@@ -4,15 +4,16 @@ The d + sD starting values have infinite variance. Which observations fix them, 
 gain, depends on the pattern of gaps alone, so it is worked out once for all parameters.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jarma._backend.arrays import Count, host_device, pad_axes, xp
-from jarma._backend.loops import scan
+from jarma._backend.arrays import Count, overwrite, pad_axes, xp
+from jarma._backend.loops import scan, while_loop
 from jarma._core.model import Model
-from jarma.process.polynomial import in_lanes, shift
+from jarma.process.polynomial import in_lanes, resize, shift
 
 
 class Diffuse(NamedTuple):
@@ -81,13 +82,21 @@ def resolve(
         cov = xp.where(live, xp.where(rank > 0, moved, 0), state.cov)
         return Diffuse(cov, rank), (present & ~fixes, gain)
 
-    if not host_device():
-        end, (counted, gain) = scan(step, start, np.arange(len(seen)))
-        return counted, gain, end
-    end, counted = start, seen.copy()
-    gain = xp.broadcast_to(passing, (len(seen), model.lost, *seen.shape[1:])).copy()
-    for t in range(len(seen)):  # Usually the start is soon known, and the other steps are plain.
-        if not (end.rank * (t < steps)).any():
-            break
-        end, (counted[t], gain[t]) = step(end, t)
-    return counted, gain, end
+    time = len(seen)
+    stretch = min(model.lost, time)
+    seen = resize(seen, time + -time % stretch)
+
+    def unresolved(carry: PyTree) -> Array:
+        first, state = carry[:2]
+        return ((state.rank > 0) & (first < xp.minimum(steps, time))).any()
+
+    def next_stretch(carry: PyTree) -> PyTree:
+        first, state, *outputs = carry
+        state, parts = scan(step, state, first + np.arange(stretch))
+        return first + stretch, state, *map(partial(overwrite, first=first), outputs, parts)
+
+    # Usually the start is soon known, and the other steps are plain.
+    plain = xp.broadcast_to(passing, (len(seen), model.lost, *seen.shape[1:]))
+    carry = xp.asarray(0), start, seen.copy(), plain.astype(start.cov.dtype)
+    _, end, counted, gain = while_loop(unresolved, next_stretch, carry)
+    return counted[:time], gain[:time], end

@@ -9,7 +9,7 @@ from jarma.process.polynomial import Poly
 
 USUAL_LAGS = 32
 """Enough for nearly any model of monthly or hourly data."""
-_SHORT_DIFFERENCING = 4
+_SHORT_DIFFERENCING = 16
 
 
 class Expanded(NamedTuple):
@@ -40,4 +40,4 @@ def size_class(size: int, least: int) -> int:
 
 def lost_class(model: Model, lags: int) -> int:
     """The degree to which a differencing polynomial is padded."""
-    return _SHORT_DIFFERENCING if model.lost <= _SHORT_DIFFERENCING else lags
+    return min(lags, _SHORT_DIFFERENCING) if model.lost <= _SHORT_DIFFERENCING else lags

@@ -55,7 +55,9 @@ def ring_filter(params: Params, model: AnyModel, series: Series) -> Filter[RingS
     ar = integrated_ar(params, model, series)
     acvf = resize(ma_autocovariances(params, model.period, model.reach), size + 1)
     gains, accurate = stationary_gains(params, model)
-    cov = state_covariance(gains, params.replace(ma=params.ma[:0], sma=params.sma[:0]), model)
+    cov = jnp.zeros((0, 0, *ar.shape[1:]))  # A moving average is nothing but noise.
+    if len(params.ar) or len(params.sar):
+        cov = state_covariance(gains, params.replace(ma=params.ma[:0], sma=params.sma[:0]), model)
     start = RingState(
         prediction=jnp.zeros((size, *series.columns.shape[1:])),
         half_cov=grow(cov, size) / 2,

@@ -35,6 +35,7 @@ COUNTS = 3
 """Before the differencing, the data hold the period, the seasonal terms and the lags in use."""
 CAPACITY = 1 << 19
 """Numbers that a kernel's data hold, unless one series needs more."""
+_WIDEST_WITH_GAPS = 40
 
 
 class JobRow:
@@ -85,6 +86,14 @@ class General(NamedTuple):
     """Wide ones give gradients faster. Of the narrow ones, a single one serves most models."""
     lags: int | None = None
     """The size of the state, where coefficients held at zero make it less than the model's."""
+    integrated: int | None = None
+    """The same, with the differencing in the state."""
+
+    def state_sizes(self, model: Model) -> tuple[int, int]:
+        """Of the differenced series, and of the undifferenced one."""
+        sizes = (self.lags, model.state_size), (self.integrated, model.integrated_size)
+        lags, integrated = (min(given or own, own) for given, own in sizes)
+        return lags, integrated
 
 
 class SizeClass(NamedTuple):
@@ -113,13 +122,18 @@ def serves(objective: Objective) -> bool:
     return type(objective) is Objective and objective.noise == "normal" and not objective.penalty
 
 
+def lags_class(lags: int, wide: bool, gaps: bool) -> int:
+    """The size to which a state is padded."""
+    if gaps and wide and 16 < lags <= _WIDEST_WITH_GAPS:  # The work grows with the square.
+        return lags + (4 - lags) % 12  # Whole years of months or days of hours, and four more.
+    return size_class(lags, 4 if wide or gaps else USUAL_LAGS)
+
+
 @lru_cache(maxsize=256)
 def class_of(objective: Objective, general: General) -> SizeClass:
     """The kernel that serves an objective."""
     model, gaps, wide = objective.model, objective.gaps, general.wide
-    lags = min(general.lags or model.state_size, model.state_size)
-    lags = min(lags + model.lost, model.integrated_size) if gaps else lags
-    lags = size_class(lags, 4 if wide or gaps else USUAL_LAGS)
+    lags = lags_class(general.state_sizes(model)[gaps], wide, gaps)
     plain = min(lags, LIMITS["p"])
     seasonal = min(lags // 2, LIMITS["P"]) if model.P or model.Q or not wide else 0
     others = model.regressors - objective.impulses
@@ -129,7 +143,7 @@ def class_of(objective: Objective, general: General) -> SizeClass:
     )
     lost = lost_class(model, lags)
     padded = replace(objective, model=largest).recast(PaddedObjective, lags=lags, lost=lost * gaps)
-    lanes = 16 if wide and lags <= USUAL_LAGS else 1
+    lanes = 16 if wide and lags <= (_WIDEST_WITH_GAPS if gaps else USUAL_LAGS) else 1
     return SizeClass(padded, lanes=lanes, order=1 if wide else 2)
 
 

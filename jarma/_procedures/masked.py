@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jarma._batching.fitting import Task
+from jarma._batching.fitting import Task, fit_together
 from jarma._batching.routes import repays_wide
 from jarma._batching.schedule import Workers, groups
 from jarma._core.model import Model
@@ -13,8 +13,7 @@ from jarma._core.panel import Panel
 from jarma._core.status import Status
 from jarma._estimation.options import MAX_ITER
 from jarma._estimation.solve import Recipe
-from jarma._likelihood.expanded import USUAL_LAGS
-from jarma._objectives.general import General
+from jarma._objectives.general import General, lags_class
 from jarma._objectives.objective import Objective
 from jarma._procedures.outcome import Outcome
 
@@ -74,7 +73,7 @@ class DifferencedPanel:
         )
 
     def _tasks(
-        self, rows: np.ndarray, terms: np.ndarray, start: np.ndarray, held: np.ndarray
+        self, rows: np.ndarray, terms: np.ndarray, start: np.ndarray, held: np.ndarray, exact: bool
     ) -> Iterator[tuple[np.ndarray, np.ndarray, Task]]:
         """For each size of state: its jobs, its parameters' places in `model`, and the task.
 
@@ -83,7 +82,11 @@ class DifferencedPanel:
         period, remaining = self.model.period, self.remaining[rows]
         p, q, P, Q, _ = terms.T
         lags = np.maximum(p + period * P, q + period * Q)
-        sizes = np.ceil(np.log2(np.maximum(lags, 4 if self.wide else USUAL_LAGS)))
+        integrated = np.maximum(p + period * P + remaining @ [1, period], lags)
+        states, which = np.unique(
+            np.column_stack([integrated, self.panel.survey.gaps[rows]]), axis=0, return_inverse=True
+        )
+        sizes = np.array([lags_class(size, self.wide, gaps) for size, gaps in states])[which]
         _, keys = np.unique(np.column_stack([sizes, remaining]), axis=0, return_inverse=True)
         for members in groups(keys, np.arange(len(keys))):
             p, q, P, Q = terms[members, :CONSTANT].max(0).tolist()
@@ -97,8 +100,10 @@ class DifferencedPanel:
                 recipe=Recipe(Objective(model), starts=0),
                 held=held[members][:, places],
                 start=start[members, None][..., places[: model.n_arma]],
-                max_iter=MAX_ITER,
-                kernels=General(self.wide, int(lags[members].max())),
+                max_iter=MAX_ITER if exact else _SCREENING_ITER,
+                kernels=General(
+                    self.wide, int(lags[members].max()), int(integrated[members].max())
+                ),
             )
             yield members, places, task
 
@@ -111,16 +116,16 @@ class DifferencedPanel:
         held: np.ndarray | None = None,
         exact: bool = True,
     ) -> Outcome:
-        """Fit each job, laid out as in the largest model; unless `exact`, as `Task.score` does."""
+        """Fit each job, laid out as in the largest model; unless `exact`, without Newton steps."""
         held = held_for(self.model, terms) if held is None else held
         whole = Outcome.blank(held, self.model, Status.NO_DATA, has_cov=exact)
         whole.parameters[:] = whole.cov[:] = 0
-        for members, places, task in self._tasks(rows, terms, start, held):
+        # The largest states come first, so that no core is left with one at the end.
+        parts = list(self._tasks(rows, terms, start, held, exact))[::-1]
+        solutions = fit_together([task for _, _, task in parts], workers, exact)
+        for (members, places, _), found in zip(parts, solutions, strict=True):
             if exact:
-                found = task.fit(workers)
                 whole.cov[np.ix_(members, places, places)] = found.cov
-            else:
-                found = task._replace(max_iter=_SCREENING_ITER).score(workers)
             whole.parameters[np.ix_(members, places)] = found.parameters
             whole.dropped[np.ix_(members, places)] = found.dropped
             for name in ("loglik", "status", "iterations", "nobs"):

@@ -75,11 +75,11 @@ def test_a_long_series_is_filtered_in_stretches():
 
 @pytest.mark.parametrize("d", [0, 1])
 def test_impulses_give_the_density_of_what_was_observed(d, monkeypatch):
-    monkeypatch.setattr(impulses, "_ADVANTAGE", 0)
+    monkeypatch.setattr(impulses, "NARROW", impulses.NARROW._replace(handicap=0))
     gaps = [[30], [1, 2, 14], [5, 17, 29], [3, 15, 27, 39, 51, 63]]  # The last hides a season.
     batch = [np.where(np.isin(np.arange(70), at), np.nan, AIR[:70]) for at in gaps]
     fit = jarma.fit(batch, (1, d, 0), (0, 1, 1, 12), exog=X[:70, :1], constant=d == 0)
-    monkeypatch.setattr(impulses, "_ADVANTAGE", np.inf)
+    monkeypatch.setattr(impulses, "NARROW", impulses.NARROW._replace(handicap=np.inf))
     kalman = jarma.fit(batch, (1, d, 0), (0, 1, 1, 12), exog=X[:70, :1], constant=d == 0)
     for one, y in zip(fit, batch, strict=True):
         close(one.loglik, dense.loglik(one.params, y, d, 1, 12, X[:70, :1]), atol=1e-7)
