@@ -186,11 +186,14 @@ class Task(NamedTuple):
     ) -> Solution:
         """The three stages in NumPy, on general kernels."""
         objective, narrow = recipe.objective, kernels._replace(wide=False)
+        last = general.class_of(objective, narrow)
         with host(device):
             if exact:  # It takes longest to compile, so it is requested first.
-                general.request(general.class_of(objective, narrow))
+                general.request(last)
             setup = solve.set_up_block(recipe, problem, self.table, limits)
             data = device_block.to_device(objective, kernels, setup.data)
+            if not exact and last.is_usual:  # The winners will need it, and a core is idle now.
+                general.request(last)
             found = solve.search_block(recipe, setup._replace(data=data), limits)
             if not exact:
                 return as_rows(conclude_roughly(objective, found, as_lanes(data), limits.max_iter))

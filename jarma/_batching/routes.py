@@ -7,6 +7,8 @@ from jarma._estimation.solve import Recipe
 from jarma._objectives.general import General, class_of, serves
 
 MANY_SERIES = 512
+_FEW_SERIES = 32
+"""Fewer share one narrow kernel whatever their model, so that a new order compiles nothing."""
 _LONG_SERIES = 1 << 16
 _EVALUATIONS = 10
 """Of the gradient, in a typical search."""
@@ -54,4 +56,5 @@ def route(recipe: Recipe, searches: int, spans: np.ndarray) -> General | None:
     if len(spans) >= MANY_SERIES or spans.max() > _LONG_SERIES:
         return None
     wide = repays_wide(recipe, searches, spans)
-    return General(wide) if _seconds(recipe, searches, spans, wide) < _TUNED_SECONDS else None
+    quick = _seconds(recipe, searches, spans, wide) < _TUNED_SECONDS
+    return General(wide=wide, small=len(spans) >= _FEW_SERIES) if quick else None

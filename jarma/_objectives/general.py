@@ -35,6 +35,7 @@ COUNTS = 3
 """Before the differencing, the data hold the period, the seasonal terms and the lags in use."""
 CAPACITY = 1 << 19
 """Numbers that a kernel's data hold, unless one series needs more."""
+_FEW_LAGS = 8
 _WIDEST_WITH_GAPS = 40
 
 
@@ -88,12 +89,22 @@ class General(NamedTuple):
     """The size of the state, where coefficients held at zero make it less than the model's."""
     integrated: int | None = None
     """The same, with the differencing in the state."""
+    small: bool = False
+    """Whether a few lags with no seasonal terms get a narrow kernel that is quicker to compile."""
 
     def state_sizes(self, model: Model) -> tuple[int, int]:
         """Of the differenced series, and of the undifferenced one."""
         sizes = (self.lags, model.state_size), (self.integrated, model.integrated_size)
         lags, integrated = (min(given or own, own) for given, own in sizes)
         return lags, integrated
+
+    def padded(self, lags: int, gaps: bool) -> int:
+        """The class of size for a state of so many lags."""
+        if gaps and self.wide and 16 < lags <= _WIDEST_WITH_GAPS:  # The work grows as its square.
+            return lags + (4 - lags) % 12  # Whole years of months or days of hours, and four more.
+        if gaps or self.wide:
+            return size_class(lags, 4)
+        return size_class(lags, _FEW_LAGS if self.small and lags <= _FEW_LAGS else USUAL_LAGS)
 
 
 class SizeClass(NamedTuple):
@@ -111,6 +122,13 @@ class SizeClass(NamedTuple):
         return 2 + objective.model.n_linear - objective.has_level + objective.lost
 
     @property
+    def is_usual(self) -> bool:
+        """Whether it is for a short state, with no gaps, regressors or held coefficients."""
+        objective = self.objective
+        plain = objective.has_level and not (objective.model.regressors or objective.pinned)
+        return plain and objective.lags <= USUAL_LAGS
+
+    @property
     def elements(self) -> float:
         """The work of a step, in vectors of one lag and three numbers."""
         lags, columns = self.objective.lags, self.width - 1 - self.objective.lost
@@ -122,20 +140,16 @@ def serves(objective: Objective) -> bool:
     return type(objective) is Objective and objective.noise == "normal" and not objective.penalty
 
 
-def lags_class(lags: int, wide: bool, gaps: bool) -> int:
-    """The size to which a state is padded."""
-    if gaps and wide and 16 < lags <= _WIDEST_WITH_GAPS:  # The work grows with the square.
-        return lags + (4 - lags) % 12  # Whole years of months or days of hours, and four more.
-    return size_class(lags, 4 if wide or gaps else USUAL_LAGS)
-
-
 @lru_cache(maxsize=256)
 def class_of(objective: Objective, general: General) -> SizeClass:
     """The kernel that serves an objective."""
     model, gaps, wide = objective.model, objective.gaps, general.wide
-    lags = lags_class(general.state_sizes(model)[gaps], wide, gaps)
+    has_seasons = bool(model.P or model.Q)
+    general = general._replace(small=general.small and not has_seasons)
+    lags = general.padded(general.state_sizes(model)[gaps], gaps)
     plain = min(lags, LIMITS["p"])
-    seasonal = min(lags // 2, LIMITS["P"]) if model.P or model.Q or not wide else 0
+    serves_seasons = has_seasons or (not wide and (gaps or lags > _FEW_LAGS))
+    seasonal = min(lags // 2, LIMITS["P"]) * serves_seasons
     others = model.regressors - objective.impulses
     regressors = objective.impulses + (others and size_class(others, 1 if wide else 4))
     largest = Model(
@@ -211,8 +225,7 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(found, column, number * lanes, 1)
 
     count, blank = jobs[JobRow.TILES, 0].astype(np.int32), jnp.zeros((outputs, jobs.shape[1]))
-    usual = objective.has_level and not (objective.model.regressors or objective.pinned)
-    return repeat(tile, count, blank, long_sums=not usual or objective.lags > USUAL_LAGS)
+    return repeat(tile, count, blank, long_sums=not kind.is_usual)
 
 
 def request(kind: SizeClass, capacity: int = CAPACITY) -> Compiled:

@@ -13,7 +13,7 @@ from jarma._core.panel import Panel
 from jarma._core.status import Status
 from jarma._estimation.options import MAX_ITER
 from jarma._estimation.solve import Recipe
-from jarma._objectives.general import General, lags_class
+from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
 from jarma._procedures.outcome import Outcome
 
@@ -80,13 +80,14 @@ class DifferencedPanel:
         A job is a series, its terms, and ARMA coefficients to start from, laid out as in `model`.
         """
         period, remaining = self.model.period, self.remaining[rows]
+        kernels = General(self.wide, small=self.wide and not (self.model.P or self.model.Q))
         p, q, P, Q, _ = terms.T
         lags = np.maximum(p + period * P, q + period * Q)
         integrated = np.maximum(p + period * P + remaining @ [1, period], lags)
         states, which = np.unique(
             np.column_stack([integrated, self.panel.survey.gaps[rows]]), axis=0, return_inverse=True
         )
-        sizes = np.array([lags_class(size, self.wide, gaps) for size, gaps in states])[which]
+        sizes = np.array([kernels.padded(size, gaps) for size, gaps in states])[which]
         _, keys = np.unique(np.column_stack([sizes, remaining]), axis=0, return_inverse=True)
         for members in groups(keys, np.arange(len(keys))):
             p, q, P, Q = terms[members, :CONSTANT].max(0).tolist()
@@ -101,8 +102,8 @@ class DifferencedPanel:
                 held=held[members][:, places],
                 start=start[members, None][..., places[: model.n_arma]],
                 max_iter=MAX_ITER if exact else _SCREENING_ITER,
-                kernels=General(
-                    self.wide, int(lags[members].max()), int(integrated[members].max())
+                kernels=kernels._replace(
+                    lags=int(lags[members].max()), integrated=int(integrated[members].max())
                 ),
             )
             yield members, places, task
