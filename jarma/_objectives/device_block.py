@@ -53,18 +53,15 @@ class DeviceSeries:
     block: DeviceBlock = field(metadata={"static": True})
 
     def gradient(self, x: Array, free: Array) -> tuple[np.ndarray, AnyArray]:
-        """The value in every lane, and its slope along each coordinate that is free."""
+        """The value in every lane, and its slopes along the free coordinates, a pair at a time."""
         block, value, slopes = self.block, np.empty(x.shape[1]), np.zeros((len(x) + 1, x.shape[1]))
         lane, along = np.nonzero(_moving(free).T)
-        if block.kind.order == 1:
-            value[lane], slopes[along, lane] = block.run(x, self.first, lane, along, along)
-        else:  # A pair of coordinates gives both their slopes.
-            after = np.minimum(np.arange(1, len(lane) + 1), len(lane) - 1)
-            other = np.where(lane[after] == lane, along[after], along)
-            opens = (np.arange(len(lane)) - np.searchsorted(lane, lane)) % 2 == 0
-            lane, along, other = lane[opens], along[opens], other[opens]
-            found = block.run(x, self.first, lane, along, other)
-            value[lane], slopes[along, lane], slopes[other, lane] = found[: ResultRow.BOTH]
+        after = np.minimum(np.arange(1, len(lane) + 1), len(lane) - 1)
+        other = np.where(lane[after] == lane, along[after], along)
+        opens = (np.arange(len(lane)) - np.searchsorted(lane, lane)) % 2 == 0
+        lane, along, other = lane[opens], along[opens], other[opens]
+        found = block.run(x, self.first, lane, along, other)
+        value[lane], slopes[along, lane], slopes[other, lane] = found[: ResultRow.BOTH]
         return value, slopes[:-1] * free
 
     def hessian(self, x: Array, free: Array) -> tuple[AnyArray | PointEstimate, ...]:

@@ -1,8 +1,8 @@
 """Derivatives for the host's optimiser, from kernels that serve every order and length.
 
 A model is padded with zeros to the largest of its class, and its period, its differencing and the
-lengths of its series are data. Each lane of a kernel differentiates along one coordinate, or along
-a pair, so the number of coordinates is no part of a kernel either.
+lengths of its series are data. Each lane of a kernel differentiates along a pair of coordinates, so
+the number of coordinates is no part of a kernel either.
 """
 
 from dataclasses import dataclass, replace
@@ -203,7 +203,8 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
     """A column of derivatives for each of `jobs`: its series, two coordinates, and its point."""
     objective, lanes, order = kind
     rest = objective.n_params - objective.model.n_arma
-    outputs = 2 if order == 1 else ResultRow.PARAMETERS + 2 * objective.n_params + rest**2
+    details = 2 * objective.n_params + rest**2
+    outputs = ResultRow.BOTH if order == 1 else ResultRow.PARAMETERS + details
 
     def tile(number: Array, found: Array) -> Array:
         job = lax.dynamic_slice_in_dim(jobs, number * lanes, lanes, 1)
@@ -217,7 +218,9 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
             return jnp.stack([value, change]), (estimate, changes.parameters)
 
         if order == 1:
-            parts = [slope(x)[0]]
+            linear = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 0))
+            (value, _), (changes, _) = linear(jnp.stack([one, other]))
+            parts = [value, changes]
         else:
             first, second, (estimate, moved) = jax.jvp(slope, (x,), (other,), has_aux=True)
             parts = [first, second, estimate.loglik, estimate.parameters, moved, estimate.inner_cov]
