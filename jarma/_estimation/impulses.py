@@ -3,7 +3,7 @@
 Each gap is filled with any number, and a regressor that is one at that step alone takes it out
 again. With the determinant of these regressors' information added, the likelihood is exactly that
 of the observed values (Gomez, Maravall and Pena, 1999). A step then costs O(r m + m^2) for m gaps,
-against the Kalman filter's O(r^2). All of this runs in NumPy, on either side of the estimation.
+against the Kalman filter's O(r^2). NumPy fills the gaps before the estimation, and tidies up after.
 """
 
 from dataclasses import replace
@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jarma._backend.arrays import xp
 from jarma._core.model import LIMITS, Model
 from jarma._estimation.solution import Solution
 from jarma._objectives.objective import Objective
@@ -18,6 +19,7 @@ from jarma._objectives.problem import Problem
 
 _COUNTS = np.array([3, 7, 11, 15, 23, 31, 47, 63, 95, 127])
 _INDEPENDENT = 1e-8
+_MOST_WHITENED = 64
 
 
 class Tariff(NamedTuple):
@@ -90,6 +92,23 @@ def filled(problem: Problem, model: Model, count: int) -> Problem:
     columns = np.concatenate([impulses, trend, np.where(gaps[..., None], 0, exog)], 2)
     held = np.insert(held, [model.n_arma] * count, np.nan, 1)
     return problem._replace(y=np.where(gaps, y[:, :1], y), exog=columns, held=held)  # type: ignore[arg-type]
+
+
+def as_with_gaps(objective: Objective, row: Problem) -> tuple[Objective, Problem] | None:
+    """The Kalman filter's view of one filled series, unless that is the same or costs too much.
+
+    Starts are fitted to it, so that a series reaches the same maximum by either filter.
+    """
+    model, count = objective.model, objective.impulses
+    if not (count and 0 < model.lost <= _MOST_WHITENED):
+        return None
+    plain = replace(model, regressors=model.regressors - count)
+    row = row._replace(
+        y=xp.where(row.exog[:, :count].any(1), np.nan, row.y),
+        exog=row.exog[:, count:],
+        held=xp.concatenate([row.held[: model.n_arma], row.held[model.n_arma + count :]]),
+    )
+    return replace(objective, model=plain, gaps=True, impulses=0), row
 
 
 def without_impulses(solution: Solution, model: Model, count: int) -> Solution:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jarma._backend.arrays import Count, as_rows, row_index, vmap, xp
 from jarma._backend.loops import map_rows
+from jarma._estimation.impulses import as_with_gaps
 from jarma._estimation.solution import Solution, conclude
 from jarma._objectives.objective import Data, Objective
 from jarma._objectives.problem import Problem, check_series
@@ -71,7 +72,9 @@ def set_up(recipe: Recipe, row: Problem, table: CandidateTable | None) -> Setup:
     lanes = data.fault.shape
     starts, wanted = row.start, xp.ones((given, *lanes), bool)
     if recipe.starts and model.n_arma:
-        proposed, promising = propose(model, residual, data.steps, recipe.starts, table)
+        unfilled = as_with_gaps(objective, row)
+        sample, residual = check_series(*unfilled) if unfilled else (data, residual)
+        proposed, promising = propose(model, residual, sample.steps, recipe.starts, table)
         starts = xp.concatenate([starts, proposed])
         wanted = xp.concatenate([wanted, promising | (not recipe.prune)])
     elif not given:

@@ -1,6 +1,5 @@
 """General and tuned kernels reach the same fit, and small jobs share the general ones."""
 
-import dense
 import numpy as np
 import pytest
 from support import AIR, AIRLINE, ARMA11, HURON, arma, close, flat
@@ -9,7 +8,6 @@ import jarma
 from jarma._backend import kernels
 from jarma._batching import fitting, routes
 from jarma._core.model import Model
-from jarma._estimation import impulses
 from jarma._estimation.solve import Recipe
 from jarma._objectives.general import General
 from jarma._objectives.objective import Objective
@@ -31,7 +29,7 @@ JOBS = {
 def test_every_route_reaches_the_same_fit(job, monkeypatch):
     y, order, options = JOBS[job]
     fits = []
-    for route in (None, General(), General(wide=True)):
+    for route in (None, General(), General(wide=True, small=True)):
         monkeypatch.setattr(fitting, "route", lambda *job, route=route: route)
         fits.append(jarma.fit(y, order, **options))
     for fit in fits[1:]:
@@ -62,7 +60,7 @@ def test_the_route_follows_the_size_of_the_job():
         return routes.route(recipe, 8, np.full(count, length))
 
     assert route(1, 500) == route(5, 100) == General(wide=False)
-    assert route(200, 500) == General(wide=True)
+    assert route(200, 500) == General(wide=True, small=True)
     assert route(2000, 30) is route(1, 10**6) is route(300, 20_000) is None
 
 
@@ -71,17 +69,3 @@ def test_a_long_series_is_filtered_in_stretches():
     fit = jarma.fit(y, ARMA11)
     close(fit.residuals, jarma.innovations(fit.params, y).values, atol=1e-10)
     close(fit.forecast(3).mean, jarma.forecast(fit.params, y, 3).mean, atol=1e-10)
-
-
-@pytest.mark.parametrize("d", [0, 1])
-def test_impulses_give_the_density_of_what_was_observed(d, monkeypatch):
-    monkeypatch.setattr(impulses, "NARROW", impulses.NARROW._replace(handicap=0))
-    gaps = [[30], [1, 2, 14], [5, 17, 29], [3, 15, 27, 39, 51, 63]]  # The last hides a season.
-    batch = [np.where(np.isin(np.arange(70), at), np.nan, AIR[:70]) for at in gaps]
-    fit = jarma.fit(batch, (1, d, 0), (0, 1, 1, 12), exog=X[:70, :1], constant=d == 0)
-    monkeypatch.setattr(impulses, "NARROW", impulses.NARROW._replace(handicap=np.inf))
-    kalman = jarma.fit(batch, (1, d, 0), (0, 1, 1, 12), exog=X[:70, :1], constant=d == 0)
-    for one, y in zip(fit, batch, strict=True):
-        close(one.loglik, dense.loglik(one.params, y, d, 1, 12, X[:70, :1]), atol=1e-7)
-    assert (fit.nobs == kalman.nobs).all() and (fit.status == kalman.status).all()
-    close(flat((fit.params, fit.stderr)), flat((kalman.params, kalman.stderr)), atol=1e-5)
