@@ -19,17 +19,21 @@ _RUGGED = [
 ]
 
 
-def _warm(job: Workload) -> float:
-    """Seconds a series, in the fastest of the repeats that fit in two seconds."""
-    times: list[float] = []
-    while len(times) < 2 or sum(times[1:]) < 2:
-        began = time.perf_counter()
-        if job.order is None:
-            jarma.auto(job.series, job.seasonal[3], progress=False)
-        else:
-            jarma.fit(job.series, job.order, job.seasonal, progress=False)
-        times.append(time.perf_counter() - began)
-    return min(times[1:]) / len(job.series)
+def _seconds(job: Workload) -> float:
+    began = time.perf_counter()
+    if job.order is None:
+        jarma.auto(job.series, job.seasonal[3], progress=False)
+    else:
+        jarma.fit(job.series, job.order, job.seasonal, progress=False)
+    return time.perf_counter() - began
+
+
+def _warm(*jobs: Workload) -> np.ndarray:
+    """Median seconds a series. The jobs take turns, so that a machine's slow spells fall on all."""
+    times: list[list[float]] = []
+    while len(times) < 4 or np.sum(times[1:]) < 10:
+        times.append([_seconds(job) for job in jobs])
+    return np.median(times[1:], 0) / [len(job.series) for job in jobs]
 
 
 def _holed(job: Workload, count: int | None) -> Workload:
@@ -48,10 +52,7 @@ def gaps(arguments: Namespace) -> None:
     jobs["hourly"] = hourly()
     rows = []
     for name in (name for name in jobs if name in (arguments.only or jobs)):
-        whole, holed = (
-            _warm(jobs[name]),
-            _warm(_holed(jobs[name], 10 if name == "hourly" else None)),
-        )
+        whole, holed = _warm(jobs[name], _holed(jobs[name], 10 if name == "hourly" else None))
         rows.append([name, f"{1e3 * whole:.3g}", f"{1e3 * holed:.3g}", f"{holed / whole:.1f}x"])
     table(["ms a series", "Without gaps", "With gaps", "Ratio"], rows)
 
