@@ -11,7 +11,7 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, PyTree
 
-from jarma._backend.arrays import Count, Tree, host_device, vmap, xp
+from jarma._backend.arrays import Count, Tree, host_device, overwrite, vmap, xp
 from jarma._backend.tracing import first_carry
 
 Carry = TypeVar("Carry")
@@ -129,9 +129,7 @@ def map_rows(function: Callable[[Carry], Tree], rows: Carry, count: Count) -> Tr
 
     def fill(j: Array, out: Tree) -> Tree:
         part = mapped(chunk(j))
-        return jax.tree.map(
-            lambda x, new: lax.dynamic_update_slice_in_dim(x, new, j * _CHUNK, 0), out, part
-        )
+        return jax.tree.map(lambda x, new: overwrite(x, new, j * _CHUNK), out, part)
 
     shapes = jax.eval_shape(mapped, chunk(0))
     blank = jax.tree.map(lambda x: xp.zeros((size, *x.shape[1:]), x.dtype), shapes)
