@@ -29,7 +29,7 @@ JOBS = {
 def test_every_route_reaches_the_same_fit(job, monkeypatch):
     y, order, options = JOBS[job]
     fits = []
-    for route in (None, General(), General(wide=True, small=True)):
+    for route in (None, General(), General(wide=True), General(wide=True, small=True)):
         monkeypatch.setattr(fitting, "route", lambda *job, route=route: route)
         fits.append(jarma.fit(y, order, **options))
     for fit in fits[1:]:
