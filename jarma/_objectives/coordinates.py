@@ -13,14 +13,18 @@ from jarma.process.factor import reflect
 from jarma.process.params import ARMA_FIELDS
 from jarma.process.polynomial import AR_SIGN, from_pacf, is_stable, to_pacf
 
-EDGE = 9.0
-"""Largest stationary coordinate: a partial autocorrelation of 1 - 3e-8."""
+_EDGE = 1 - 3e-8
+"""The largest partial autocorrelation of a stationary factor."""
 
 
 class Chart(Enum):
-    """How one factor (ar, ma, sar or sma) is parametrised."""
+    """How one factor (ar, ma, sar or sma) is parametrised.
 
-    STATIONARY = "partial autocorrelations tanh(x)"
+    Where an AR and an MA root cancel near the circle, the likelihood has a ridge on which the MA
+    root's distance goes as the square root of the AR root's. A sine makes that ridge straight.
+    """
+
+    STATIONARY = "partial autocorrelations sin(x), kept just short of one"
     CLOSED = "partial autocorrelations sin(x): the unit circle is an ordinary stationary point"
     MIRRORED = "coefficients; a root is as good as its mirror image, so it is reflected inside"
     FENCED = "coefficients, some held; a barrier keeps the roots inside"
@@ -46,7 +50,7 @@ class Coordinates:
         for where, sign, chart in self._factors:
             part = x[where]
             if chart is Chart.STATIONARY:
-                part = xp.tanh(xp.clip(part, -EDGE, EDGE))
+                part = _EDGE * xp.sin(part)
             elif chart is Chart.CLOSED:
                 part = xp.sin(part)
             part = xp.where(xp.isnan(held[where]), part, held[where])
@@ -74,7 +78,7 @@ class Coordinates:
                 keep = valid & (trusted | self.model.is_autoregression)
                 part = xp.where(keep, loose, sign * pull_inside(sign * loose))
             if chart is Chart.STATIONARY:
-                part = xp.clip(xp.arctanh(to_pacf(sign * part)), 1e-3 - EDGE, EDGE - 1e-3)
+                part = xp.arcsin(xp.clip(to_pacf(sign * part) / _EDGE, -_EDGE, _EDGE))
             elif chart is Chart.CLOSED:
                 part = xp.arcsin(to_pacf(sign * part))
             parts.append(part)
@@ -93,7 +97,7 @@ class Coordinates:
         found = xp.zeros(x.shape[1:], bool)
         for where, _, chart in self._factors:
             if chart is Chart.STATIONARY:
-                found |= (xp.abs(x[where]) > xp.minimum(xp.log(200 * nobs) / 2, EDGE)).any(0)
+                found |= (xp.cos(x[where]) ** 2 < xp.maximum(0.02 / nobs, 1 - _EDGE)).any(0)
         return found
 
     def fold(self, x: Array, slack: float) -> tuple[Array, Bool[Array, " *lanes"]]:
