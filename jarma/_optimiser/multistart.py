@@ -18,6 +18,8 @@ _WINNER_TOLERANCE = 2e-8
 _SHORT_STEP = 1e-3
 _BOWL = 0.2
 """How closely, as a share, a slope must fit the parabola."""
+_SHORT_SERIES = 200
+"""With fewer observations a likelihood is less like a parabola, and the fit must be closer."""
 
 
 def winners(search: Search, series: int) -> Int[Array, " series"]:
@@ -27,7 +29,7 @@ def winners(search: Search, series: int) -> Int[Array, " series"]:
     return each * xp.arange(series) + xp.argmin(value + 1e-10 * np.arange(each), 1)
 
 
-def in_rivals_bowl(search: Search) -> Bool[Array, " *lanes"]:
+def in_rivals_bowl(search: Search, nobs: Array) -> Bool[Array, " *lanes"]:
     """Whether the height above the rival's minimum, and the slope, fit a parabola through it.
 
     Such a search would nearly always end where the rival did.
@@ -36,7 +38,7 @@ def in_rivals_bowl(search: Search) -> Bool[Array, " *lanes"]:
     place, value = search.rival
     rise = 2 * (search.best.value - value)
     slope = (search.best.gradient * (search.best.x - place)).sum(0)
-    return xp.abs(slope - rise) < _BOWL * rise
+    return xp.abs(slope - rise) < _BOWL * xp.minimum(nobs / _SHORT_SERIES, 1) * rise
 
 
 def multistart(
@@ -62,7 +64,7 @@ def multistart(
         leading = search.best.value < search.rival[1]
         tolerance = xp.where(leading, _WINNER_TOLERANCE, _LOSER_TOLERANCE)
         going = is_running(search, nobs, tolerance, evaluations)
-        return going & ~in_rivals_bowl(search) if prune else going
+        return going & ~in_rivals_bowl(search, nobs) if prune else going
 
     finish = partial(run_queue, advance, running, data=data, lanes=lanes, effort=effort)
 

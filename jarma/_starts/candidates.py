@@ -62,7 +62,7 @@ def _roots(sizes: tuple[int, int, int, int], count: int) -> list[np.ndarray]:
 
     Most local maxima of an ARMA likelihood have an AR and an MA root that nearly cancel close
     to the unit circle, where they fit one peak or notch of the periodogram. Independent draws
-    rarely come near these, so up to 85% of the candidates are made that way.
+    rarely come near these, so up to 91% of the candidates are made that way.
     """
     *parts, extra = np.split(_spread(count, sum(sizes) + 2), np.cumsum(sizes), axis=1)
     roots = [_free_roots(part) for part in parts]
@@ -72,15 +72,26 @@ def _roots(sizes: tuple[int, int, int, int], count: int) -> list[np.ndarray]:
     radii = [0.99 - 0.3 * part[:, 0] ** 2 for part in parts[:2]]
     if sum(sizes) == 2:  # A further maximum of an ARMA(1,1) mostly has its MA root on the circle.
         radii = [0.99 - 0.15 * parts[0][:, 0] ** 2, 0.999 - 0.1 * parts[1][:, 0] ** 4]
-    pairs = share < (0.55 if min(p, q) > 1 else 0)
     real = share > (0.7 if min(p, q) > 1 else 0.6)
-    detune = (extra[:, 1] - 0.5) * 2 * (1.05 - np.minimum(*radii))
-    for block, part, radius, offset in zip(roots[:2], parts[:2], radii, (0, detune), strict=True):
+    for block, part, radius in zip(roots[:2], parts[:2], radii, strict=True):
         block[real, 0] = np.where(extra[:, 0] < 0.6, radius, -radius)[real]
         if block.shape[1] > 1:
             block[real, 1] = _arcsine(part[real, 1])
-            root = radius * np.exp(1j * (np.pi * extra[:, 0] + offset))
-            block[pairs, :2] = np.stack([root, root.conj()], 1)[pairs]
+    if min(p, q) == 1:
+        return roots
+
+    def pair(radius: np.ndarray, angle: np.ndarray) -> np.ndarray:
+        return radius[:, None] * np.exp(np.outer(angle, [1j, -1j]))
+
+    # A pair of MA roots mostly ends on the circle, and some way from the AR pair's frequency.
+    pairs, angle, notch = share < 0.55, np.pi * extra[:, 0], 0.99 - 0.1 * parts[1][:, 0] ** 2
+    detune = (2 * extra[:, 1] - 1) * (1.1 - np.minimum(radii[0], notch))
+    roots[0][pairs, :2] = pair(radii[0], angle)[pairs]
+    roots[1][pairs, :2] = pair(notch, angle + detune)[pairs]
+    # At a low frequency, it can also cancel a real AR root.
+    slow = ~pairs & (share < 0.61)
+    roots[0][slow, :2] = np.stack([radii[0], 1.3 * parts[0][:, 1] - 0.4], 1)[slow]
+    roots[1][slow, :2] = pair(notch, 0.3 * extra[:, 1])[slow]
     return roots
 
 
