@@ -43,5 +43,5 @@ def eigen(
     if size == 2:
         state = rotate(1, state)
     elif size > 2:
-        state = repeat(rotate, size * (3 + 2 * size.bit_length()), state, long_sums=size > 4)
+        state = repeat(rotate, size * (3 + 2 * size.bit_length()), state)
     return xp.where(same, state[0], 0).sum(1), state[1]

@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jarma._backend import disk
 from jarma._backend.arrays import host
-from jarma._backend.loops import whole_loops
+from jarma._backend.loops import Whole, whole_loops
 
 _MOST_KEPT = 96  # Each holds hundreds of memory mappings, of which a process may have only so many.
 OLD_XLA = jax.__version_info__ < (0, 11)
@@ -134,7 +134,7 @@ class Kernel:
     """`function(*static, *arrays)`, compiled ahead of time for the shapes it is called with.
 
     The XLA of JAX 0.10 dispatches each operation in a loop on its own, which triples the time
-    of a filter; `hot` asks it not to. Later versions need no asking. A `general` kernel
+    of a filter; `whole` asks it not to. Later versions need no asking. A `general` kernel
     is compiled seldom and run often, so it is optimised even if JAX is told to compile quickly.
     """
 
@@ -142,10 +142,10 @@ class Kernel:
         self,
         function: Callable[..., PyTree],
         *static: Hashable,
-        hot: bool = False,
+        whole: Whole = Whole.NONE,
         general: bool = False,
     ) -> None:
-        self.function, self.static, self.hot, self.general = function, static, hot, general
+        self.function, self.static, self.whole, self.general = function, static, whole, general
 
     def __call__(self, device: jax.Device, *arrays: PyTree) -> PyTree:
         return self.request(device, *arrays)(*arrays)
@@ -172,10 +172,11 @@ class Kernel:
 
         place = jax.sharding.make_single_device_sharding(device)
         specs = structure.unflatten(jax.ShapeDtypeStruct(*one, sharding=place) for one in shapes)
-        hinted = self.hot and OLD_XLA and device.platform == "cpu"
+        whole = self.whole if OLD_XLA and device.platform == "cpu" else Whole.NONE
+        options = _options(device.platform, bool(whole), self.general)
         _stopwatch.read(+1)
         try:
-            with float64(), host(None), _no_collection(), whole_loops(hinted):
+            with float64(), host(None), _no_collection(), whole_loops(whole):
                 lowered = jax.jit(partial(self.function, *self.static)).lower(*specs)
         except BaseException:
             _stopwatch.read(-1)
@@ -184,7 +185,7 @@ class Kernel:
         def finish() -> None:
             try:
                 with float64():
-                    compiled = _compile(lowered, _options(device.platform, hinted, self.general))
+                    compiled = _compile(lowered, options)
                 disk.store(entry, compiled)
                 executable.set_result(compiled)
             except BaseException as error:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from enum import IntEnum
+from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -19,12 +21,24 @@ Body: TypeAlias = Callable[[Any, Carry], Carry]
 """Of a counted loop. Its index is an array under a trace, and an int on the host."""
 
 _CHUNK = 16
-_whole = ContextVar("whole", default=False)
+
+
+class Whole(IntEnum):
+    """Which loops become single kernels. Each choice includes those before it."""
+
+    NONE = 0
+    COUNTED = 1
+    """Each `repeat`."""
+    OPEN = 2
+    """Each `repeat_while` too."""
+
+
+_whole = ContextVar("whole", default=Whole.NONE)
 
 
 @contextmanager
-def whole_loops(wanted: bool = True) -> Iterator[None]:
-    """While tracing, ask XLA's CPU back end to compile each `repeat` as a single kernel.
+def whole_loops(wanted: Whole) -> Iterator[None]:
+    """While tracing, ask XLA's CPU back end to compile loops as single kernels.
 
     The compiler aborts if its own pass for this marks the same loop, so that pass must be
     switched off.
@@ -81,23 +95,24 @@ def cond(holds: Array, then: Callable[[], Carry], otherwise: Callable[[], Carry]
     return then() if holds else otherwise()
 
 
-def repeat(body: Body[Carry], steps: Count, start: Carry, long_sums: bool = False) -> Carry:
-    """Apply `body(t, carry)` for t below `steps`. The body must be elementwise work and slices.
+def repeat(body: Body[Carry], steps: Count, start: Carry) -> Carry:
+    """Apply `body(t, carry)` for t below `steps`. The body has no scatter, sort or library call.
 
     A Python integer makes a `lax.scan`. A traced count makes a `while` loop, which serves all
-    lengths with one compilation but has no reverse mode. JAX 0.10 can make one kernel of a loop
-    only while its sums are few and short; with `long_sums` the loops inside it become one each.
+    lengths with one compilation but has no reverse mode.
     """
-    if long_sums:
-        return fori_loop(steps, body, start)
-
-    def loop(carry: Carry) -> Carry:
-        with whole_loops(False):  # Those inside are part of this one.
-            return fori_loop(steps, body, carry)
-
     if isinstance(steps, int) and steps == 1:
         return body(0, start)
-    return _as_one_kernel(loop, start) if _whole.get() else loop(start)
+    loop = partial(fori_loop, steps, body)
+    return _as_one_kernel(loop, start) if _whole.get() >= Whole.COUNTED else loop(start)
+
+
+def repeat_while(
+    going: Callable[[Carry], Array], body: Callable[[Carry], Carry], start: Carry
+) -> Carry:
+    """`while_loop`, for a body that `repeat` would take."""
+    loop = partial(while_loop, going, body)
+    return _as_one_kernel(loop, start) if _whole.get() >= Whole.OPEN else loop(start)
 
 
 def _as_one_kernel(loop: Callable[[Carry], Carry], start: Carry) -> Carry:
@@ -105,7 +120,7 @@ def _as_one_kernel(loop: Callable[[Carry], Carry], start: Carry) -> Carry:
 
     So the kernel also returns all that the loop reads, and barriers keep JAX from pruning that.
     """
-    traced = jax.jit(loop)
+    traced = jax.jit(whole_loops(Whole.NONE)(loop))  # The loops inside are part of this one.
     operands = jax.make_jaxpr(traced)(start).consts
 
     def kernel(carry: Carry) -> tuple[Carry, list[Array]]:

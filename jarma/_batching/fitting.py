@@ -10,6 +10,7 @@ import numpy as np
 
 from jarma._backend.arrays import as_lanes, as_rows, host, xp
 from jarma._backend.kernels import Kernel
+from jarma._backend.loops import Whole
 from jarma._batching.routes import MANY_SERIES, route, with_stragglers
 from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, plan, run
 from jarma._batching.tiling import tiling
@@ -211,10 +212,15 @@ class Task(NamedTuple):
         # The last stage takes longest to compile, so it is requested before the second.
         with host(device):
             like = begin(objective, Secant, xp.zeros((objective.size, len(problem.y))))
-        last = Kernel(solve.finish_block, objective, exact_lanes, hot=objective.runs_filter)
+        whole = Whole.COUNTED if objective.runs_filter else Whole.NONE
+        last = Kernel(solve.finish_block, objective, exact_lanes, whole=whole)
         finish = last.request(device, set_up.outputs.data, like, limits)
-        hot = objective.runs_filter and recipe.optimizer is None
-        search = Kernel(solve.search_block, recipe, hot=hot).request(device, set_up.outputs, limits)
+        if recipe.optimizer is not None:
+            whole = Whole.NONE
+        elif general.serves(objective):  # Others may have operations that no such kernel takes.
+            whole = Whole.OPEN
+        second = Kernel(solve.search_block, recipe, whole=whole)
+        search = second.request(device, set_up.outputs, limits)
 
         # XLA admits few launches at a time, and one that waits for its inputs counts among them.
         setup = jax.block_until_ready(set_up(problem, self.table, limits))

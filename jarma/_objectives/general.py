@@ -17,7 +17,7 @@ from jaxtyping import Array
 
 from jarma._backend.arrays import Count, Lookup, host_device, row_index
 from jarma._backend.kernels import Compiled, Kernel
-from jarma._backend.loops import repeat
+from jarma._backend.loops import Whole, fori_loop, repeat
 from jarma._core.model import LIMITS, Model
 from jarma._likelihood.conditional import conditional_filter
 from jarma._likelihood.expanded import USUAL_LAGS, Expanded, lost_class, size_class
@@ -228,11 +228,13 @@ def _evaluate(kind: SizeClass, stored: Array, jobs: Array) -> Array:
         return lax.dynamic_update_slice_in_dim(found, column, number * lanes, 1)
 
     count, blank = jobs[JobRow.TILES, 0].astype(np.int32), jnp.zeros((outputs, jobs.shape[1]))
-    return repeat(tile, count, blank, long_sums=not kind.is_usual)
+    # As one kernel, a narrow loop takes a second longer to compile, and a large state gains little.
+    whole = order == 1 or kind.is_usual or objective.lags <= _FEW_LAGS
+    return repeat(tile, count, blank) if whole else fori_loop(count, tile, blank)
 
 
 def request(kind: SizeClass, capacity: int = CAPACITY) -> Compiled:
     """The kernel, which compiles in the background."""
     shapes = (capacity,), (JobRow.POINT + kind.objective.size, TILES * kind.lanes)
     like = (jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-    return Kernel(_evaluate, kind, hot=True, general=True).request(host_device(), *like)
+    return Kernel(_evaluate, kind, whole=Whole.COUNTED, general=True).request(host_device(), *like)
