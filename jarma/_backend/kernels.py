@@ -98,8 +98,9 @@ def _options(platform: str, hinted: bool, general: bool) -> dict[str, Any]:
     }
     if OLD_XLA:
         options["xla_cpu_use_fusion_emitters"] = False
-    if hinted:  # A sum that is handed to a library cannot be part of a loop's kernel.
-        options["xla_cpu_experimental_ynn_fusion_type"] = ""
+        # A library is slow to start on a short sum, and cannot be part of a loop's kernel.
+        products = "" if hinted else "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+        options["xla_cpu_experimental_ynn_fusion_type"] = products
     skipped = _SKIPPED_PASSES + (("small-while-loop-hoisting",) if hinted else ())
     return options | {"xla_disable_hlo_passes": ",".join(skipped)}
 

@@ -20,7 +20,7 @@ Carry = TypeVar("Carry")
 Body: TypeAlias = Callable[[Any, Carry], Carry]
 """Of a counted loop. Its index is an array under a trace, and an int on the host."""
 
-_CHUNK = 16
+_CHUNK = 32
 
 
 class Whole(IntEnum):

@@ -15,6 +15,8 @@ from jarma._backend.arrays import Count, at, put
 from jarma._backend.loops import Body, Carry, repeat
 
 _NAME = "jarma_taped"
+_STAGGER = 3
+"""Spare rows. Tapes that lie a power of two apart would compete for one place in the cache."""
 _Step = Callable[[Sequence[Array], Array, list[Array]], list[Array]]
 """From what a body closes over, the index and the carry, to the next carry."""
 
@@ -80,7 +82,7 @@ def _forwards(
         return moved, [put(rows, x, t) for rows, x in pairs]
 
     shapes, structure = jax.tree.flatten(record.eval_shape(jnp.zeros_like(steps), carry)[1])
-    blank = [jnp.zeros((most, *x.shape), x.dtype) for x in shapes]
+    blank = [jnp.zeros((most + _STAGGER, *x.shape), x.dtype) for x in shapes]
     carry, tape = repeat(write, steps, (carry, blank))
     return carry, Partial(_backwards, steps, jax.tree.unflatten(structure, tape), closed, moving)
 

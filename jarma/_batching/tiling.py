@@ -59,8 +59,8 @@ def tiling(objective: Objective, time: int, platform: str) -> Tiling:
     if not objective.runs_filter:
         sizes = Tiling(64, 8, 4) if time <= 4096 else Tiling(1, 1, 1)
         return sizes._replace(reverse_mode=objective.size >= MANY_COEFFICIENTS)
-    most = 384 if data <= 512 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
-    series = min(power_of_two(min(2**20 / data, 2**27 / (state * time)), 512), most)
+    most = 512 if data <= 1024 else 256  # Larger blocks idle fewer lanes, but slow a small batch.
+    series = power_of_two(min(2**20 / data, 2**27 / (state * time)), most)
     exact = hessian_lanes(state * directions)
     if series <= 4:
         return Tiling(series, 1, 1)
@@ -81,7 +81,7 @@ def mapped_tiling(objective: Objective, time: int, platform: str, block: int = 0
 
     There the batch is known, so a large block wastes nothing, and idles fewer lanes at its end.
     Where lanes share the cost of dispatch there are more, if a `block` of that many series can keep
-    them busy. Fewer serve the Hessian: some series follow a ridge for a hundred Newton steps, and
+    them busy. Fewer serve the Hessian: some series follow a ridge for dozens of Newton steps, and
     the other lanes would idle meanwhile.
     """
     sizes = tiling(objective, time, platform)

@@ -100,6 +100,8 @@ def schur_filter(
 
     def step(t: Array, state: SchurState) -> tuple[SchurState, Step]:
         prediction, gains, level = state
+        if model.state_size == 1:  # It never changes, so reverse mode need not write it down.
+            gains = gains._replace(cross=start.gains.cross)
         value, counted = at(series.columns, t), at(series.counted, t)
         innovation, precision = taped(value - prediction[0]), precision_of(gains.variance, counted)
         pacf, scaled = gains.change[0] * precision, innovation * precision
