@@ -1,6 +1,6 @@
 """Estimate every series of a panel."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -11,9 +11,10 @@ import numpy as np
 from jarma._backend.arrays import as_lanes, as_rows, host, xp
 from jarma._backend.kernels import Kernel
 from jarma._backend.loops import Whole
-from jarma._batching.routes import MANY_SERIES, route, with_stragglers
-from jarma._batching.schedule import Block, Workers, buckets, cut, groups, padded, plan, run
+from jarma._batching.routes import route
+from jarma._batching.schedule import Block, Workers, cut, padded, plan, run
 from jarma._batching.tiling import tiling
+from jarma._batching.variants import variants
 from jarma._core.panel import Panel
 from jarma._estimation import impulses, solve
 from jarma._estimation.direct import Direct, direct_block
@@ -32,7 +33,6 @@ Solver = Callable[[Block, jax.Device], Solution]
 Work = Sequence[tuple[Block, Solver]]
 Stages = Callable[[Problem, Limits, jax.Device], Solution]
 
-_VALUES_AT_ONCE = 1 << 18
 _SHORT = 128
 """A bucket for tuned kernels. It takes whole groups only: a split would add a compilation."""
 
@@ -55,19 +55,13 @@ def _collect(jobs: Sequence[tuple[int, Work]], workers: Workers) -> list[Solutio
     return [collected[job] for job in range(len(jobs))]
 
 
+def _solved(count: int, work: Iterable[tuple[Block, Solver]], workers: Workers) -> Solution:
+    return _collect([(count, list(work))], workers)[0]
+
+
 def _problem(panel: Panel, block: Block, held: np.ndarray, start: np.ndarray) -> Problem:
     filled = padded(held, block.shape[0], np.nan), padded(start, block.shape[0])
     return Problem._make((*panel.aligned(block.rows, block.shape), *filled))
-
-
-class _Variant(NamedTuple):
-    """Rows that share a length bucket and a filter."""
-
-    rows: np.ndarray
-    time: int
-    objective: Objective
-    large: bool
-    """Whether they are part of a large job, however few they are."""
 
 
 class Task(NamedTuple):
@@ -89,42 +83,12 @@ class Task(NamedTuple):
         model, count = self.recipe.objective.model, len(self.panel)
         task = self._replace(table=self.table or table_for(model, self.recipe.starts))
         unsure = np.zeros(count, bool)
-        [found] = _collect([(count, list(task.plan(np.arange(count), workers, unsure)))], workers)
+        found = _solved(count, task.plan(np.arange(count), workers, unsure), workers)
         if len(again := np.flatnonzero(unsure & left_in_doubt(found.status, found.loglik))):
-            [better] = _collect([(count, list(task.plan(again, workers)))], workers)
+            better = _solved(count, task.plan(again, workers), workers)
             for whole, part in zip(found, better, strict=True):
                 whole[again] = part[again]
         return found
-
-    def _variants(
-        self, rows: np.ndarray, workers: Workers, offsets: np.ndarray
-    ) -> Iterator[_Variant]:
-        """Sort rows by their filter, and write what that adds to their likelihoods in `offsets`."""
-        objective, (_, spans, gaps, missing) = self.recipe.objective, self.panel.survey
-        model, kernels = objective.model, self.kernels or General()
-        # Where gaps cannot be served, the gap-free kernel reports them in the status.
-        gaps = gaps & (objective.method in ("ml", "uls"))
-        gaps = gaps[rows] if self.kernels else with_stragglers(gaps[rows], spans[rows])
-        for members, time, gapped in buckets(rows, spans[rows], gaps):
-            if not gapped:
-                yield _Variant(members, time, objective, large=time in workers.tuned)
-                continue
-            large = not self.kernels and len(members) >= MANY_SERIES
-            tariff = impulses.TUNED if large else impulses.WIDE if kernels.wide else impulses.NARROW
-            counts = impulses.impulses_for(
-                objective, kernels.state_sizes(model), missing[members], tariff
-            )
-            if len(served := members[counts > 0]):
-                for part in cut(served, max(_VALUES_AT_ONCE // time, 1), 1):
-                    data = self.panel.aligned(part, (len(part), spans[part].max()))
-                    offsets[part] = impulses.log_start_jacobian(*data, model)
-            counts[np.isnan(offsets[members])] = 0
-            for some in groups(counts, np.arange(len(members))):
-                if count := int(counts[some[0]]):
-                    filled = impulses.with_impulses(objective, count)
-                    yield _Variant(members[some], time, filled, large=large)
-                else:
-                    yield _Variant(members[some], time, replace(objective, gaps=True), large=False)
 
     def plan(
         self,
@@ -134,9 +98,9 @@ class Task(NamedTuple):
         exact: bool = True,
     ) -> Iterator[tuple[Block, Solver]]:
         """With `unsure`, shortcuts are taken, and the rows that take them are marked there."""
-        spans, offsets = self.panel.survey.span, np.zeros(len(self.panel))
-        searches = self.recipe.starts + self.start.shape[1]
-        for members, time, objective, large in self._variants(rows, workers, offsets):
+        spans, searches = self.panel.survey.span, self.recipe.starts + self.start.shape[1]
+        found = variants(self.panel, rows, self.recipe.objective, self.kernels, workers.tuned)
+        for members, time, objective, large, offsets in found:
             recipe = replace(self.recipe, objective=objective)
             stages: Stages
             if kernels := self.kernels or (
@@ -250,4 +214,4 @@ def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:
         return Kernel(direct_block, direct)(device, problem, np.int64(len(block.rows)))
 
     blocks = plan(np.arange(len(panel)), spans, spans < 0, size, workers.threads)
-    return _collect([(len(panel), [(block, solver) for block in blocks])], workers)[0]
+    return _solved(len(panel), ((block, solver) for block in blocks), workers)

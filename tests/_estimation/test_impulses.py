@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import AIR, close, flat
 
 import jarma
-from jarma._batching import fitting
+from jarma._batching import variants
 from jarma._core.model import Model
 from jarma._estimation import impulses
 from jarma._objectives.objective import Objective
@@ -78,7 +78,7 @@ def test_a_large_panel_with_gaps_has_the_fits_of_its_series(monkeypatch):
     batch[-1] = np.where(np.arange(14) == 5, np.nan, batch[-1])
     with pytest.warns(jarma.FitWarning):
         alone = jarma.fit(batch, *orders)
-    monkeypatch.setattr(fitting, "MANY_SERIES", 1)
+    monkeypatch.setattr(variants, "MANY_SERIES", 1)
     monkeypatch.setattr(impulses, "TUNED", impulses.TUNED._replace(kernel=1))
     with pytest.warns(jarma.FitWarning):
         panel = jarma.fit(batch, *orders)
