@@ -10,6 +10,9 @@ MANY_SERIES = 512
 _FEW_SERIES = 32
 """Fewer share one narrow kernel whatever their model, so that a new order compiles nothing."""
 _LONG_SERIES = 1 << 16
+_LONGEST_SHARED = 1024
+_REPAID = 32
+"""What one series saves on tuned kernels pays for doubling the bucket of this many."""
 _EVALUATIONS = 10
 """Of the gradient, in a typical search."""
 _SECONDS_AN_ELEMENT = 3e-9
@@ -39,12 +42,31 @@ def repays_wide(recipe: Recipe, searches: int, spans: np.ndarray) -> bool:
     return narrow - wide > _WIDE_SECONDS
 
 
-def with_stragglers(gaps: np.ndarray, spans: np.ndarray) -> np.ndarray:
+def shared_buckets(spans: np.ndarray) -> np.ndarray:
+    """The length bucket of each series: a longer one, where sharing it makes a large job.
+
+    Otherwise a large panel of mixed lengths would leave parts of itself on general kernels.
+    """
+    sizes = capacity(spans)
+    for top in np.unique(sizes[sizes <= _LONGEST_SHARED])[::-1]:
+        members = sizes == top
+        own = members.sum()
+        for size in np.unique(sizes[sizes < top]):
+            count = (sizes == size).sum()
+            repaid = own < MANY_SERIES and count * (top // size - 1) < _REPAID * own
+            if count < MANY_SERIES or repaid:
+                members |= sizes == size
+        if own and members.sum() >= MANY_SERIES:
+            sizes[members] = top
+    return sizes
+
+
+def with_stragglers(gaps: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     """Which series to treat as having gaps: also a few whole ones among many that have.
 
     On the others' tuned kernels they are many times faster than on general ones.
     """
-    _, bucket = np.unique(capacity(spans), return_inverse=True)
+    _, bucket = np.unique(sizes, return_inverse=True)
     gapped, whole = (np.bincount(bucket, flags) for flags in (gaps, ~gaps))
     return gaps | ((gapped >= MANY_SERIES) & (whole < MANY_SERIES))[bucket]
 

@@ -92,10 +92,10 @@ def groups(keys: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def buckets(
-    rows: np.ndarray, spans: np.ndarray, gaps: np.ndarray, shortest: int = _SHORTEST
+    rows: np.ndarray, spans: np.ndarray, gaps: np.ndarray, sizes: np.ndarray
 ) -> Iterator[tuple[np.ndarray, int, bool]]:
-    """Rows of similar lengths, longest first, with their bucket and whether they have gaps."""
-    order, sizes = np.argsort(-spans, kind="stable"), capacity(spans, shortest)
+    """Rows by their bucket in `sizes`, longest first, with it and whether they have gaps."""
+    order = np.argsort(-spans, kind="stable")
     for members in groups(-(2 * sizes + gaps)[order], order):
         yield rows[members], int(sizes[members[0]]), bool(gaps[members[0]])
 
@@ -118,7 +118,7 @@ def plan(
     """Blocks of similar lengths, longest first. `size(capacity, gaps)` is their series axis."""
     return [
         Block(rows=part, shape=(size(time, gapped), time), gaps=gapped)
-        for members, time, gapped in buckets(rows, spans, gaps, shortest)
+        for members, time, gapped in buckets(rows, spans, gaps, capacity(spans, shortest))
         for part in cut(members, size(time, gapped), threads)
     ]
 

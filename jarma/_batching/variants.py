@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jarma._batching.routes import MANY_SERIES, with_stragglers
-from jarma._batching.schedule import buckets, cut, groups
+from jarma._batching.routes import MANY_SERIES, shared_buckets, with_stragglers
+from jarma._batching.schedule import buckets, capacity, cut, groups
 from jarma._core.panel import Panel
 from jarma._estimation import impulses
 from jarma._objectives.general import General
@@ -40,8 +40,9 @@ def variants(
     model, kernels = objective.model, given or General()
     # Where gaps cannot be served, the gap-free kernel reports them in the status.
     gaps = gaps & (objective.method in ("ml", "uls"))
-    gaps = gaps[rows] if given else with_stragglers(gaps[rows], spans[rows])
-    for members, time, gapped in buckets(rows, spans[rows], gaps):
+    times = capacity(spans[rows]) if given or tuned else shared_buckets(spans[rows])
+    gaps = gaps[rows] if given else with_stragglers(gaps[rows], times)
+    for members, time, gapped in buckets(rows, spans[rows], gaps, times):
         if not gapped:
             yield Variant(members, time, objective, time in tuned, offsets)
             continue

@@ -64,6 +64,32 @@ def test_the_route_follows_the_size_of_the_job():
     assert route(2000, 30) is route(1, 10**6) is route(300, 20_000) is None
 
 
+@pytest.mark.parametrize(
+    ("counts", "buckets"),
+    [
+        ((650, 330, 0, 0), [512, 512]),
+        ((200, 200, 200, 5), [1024, 1024, 1024, 4096]),
+        ((200, 200, 0, 0), [256, 512]),  # Still a small job.
+        ((600, 600, 0, 0), [256, 512]),  # Each is a large job.
+        ((5000, 3, 0, 0), [256, 512]),  # Too few to slow the others for.
+        ((5000, 600, 40, 0), [256, 1024, 1024]),
+    ],
+)
+def test_a_large_panel_of_mixed_lengths_shares_a_bucket(counts, buckets):
+    spans = np.repeat([100, 300, 700, 2000], counts)
+    expected = np.repeat(buckets, [count for count in counts if count])
+    assert (routes.shared_buckets(spans) == expected).all()
+
+
+def test_series_in_a_shared_bucket_get_the_fits_that_they_get_alone(monkeypatch):
+    ys = [arma(j, 300 if j % 4 == 0 else 60) for j in range(520)]
+    alone = jarma.fit(ys[:8], (1, 0, 0))
+    monkeypatch.setattr(fitting.Task, "_on_host", None)  # No series is left to general kernels.
+    together = jarma.fit(ys, (1, 0, 0))
+    close(together.loglik[:8], alone.loglik, atol=1e-8)
+    close(together.params.ar[:8], alone.params.ar, atol=1e-5)
+
+
 def test_a_long_series_is_filtered_in_stretches():
     y = arma(0, 5000)
     fit = jarma.fit(y, ARMA11)

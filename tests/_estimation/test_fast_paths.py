@@ -340,6 +340,6 @@ def test_the_ring_gives_the_innovations_of_kalmans_filter(model):
 
 
 def test_a_few_whole_series_join_many_with_gaps():
-    gaps, spans = np.arange(700) >= 100, np.r_[[5000] * 10, [100] * 690]
-    assert with_stragglers(gaps, spans).tolist() == [False] * 10 + [True] * 690
-    assert (with_stragglers(~gaps, spans) == ~gaps).all()
+    gaps, sizes = np.arange(700) >= 100, np.r_[[16384] * 10, [256] * 690]
+    assert with_stragglers(gaps, sizes).tolist() == [False] * 10 + [True] * 690
+    assert (with_stragglers(~gaps, sizes) == ~gaps).all()
