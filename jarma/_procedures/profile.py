@@ -1,12 +1,13 @@
 """Profile likelihoods: every series, parameter and value is one row of one batch."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import comb
 
 from jarma._batching.fitting import Task
-from jarma._batching.schedule import Workers
+from jarma._batching.schedule import Workers, groups
 from jarma._core.panel import Panel
 from jarma._core.status import Status, is_converged
 from jarma._estimation.options import MAX_ITER
@@ -17,6 +18,8 @@ from jarma._procedures.outcome import Outcome
 from jarma.process.params import ARMA_FIELDS
 
 _ROUNDS = 80
+_PATIENCE = 6
+"""Rounds after which the outer side of a bracket that is still open is doubted."""
 _THOROUGH = 16
 """Starts that look for a higher maximum than the one that a profile has been following."""
 _VALUES_AT_ONCE = 1 << 24
@@ -38,6 +41,22 @@ class Profiler:
     def _estimates(self, rows: np.ndarray) -> np.ndarray:
         return self.outcome.parameters[rows, : self.objective.model.n_arma]
 
+    def _batches(
+        self, rows: np.ndarray, columns: np.ndarray
+    ) -> Iterator[tuple[Objective, np.ndarray]]:
+        """Places among `rows` to refit together. Every field is pinned, so that they share kernels.
+
+        But sigma2 stays concentrated out where it can: a search for it would begin far off, and
+        carry the coefficients away from the maximum that they start at.
+        """
+        own = self.objective
+        holds_variance = (columns == own.model.n_params - 1) | (not own.concentrated)
+        for places in groups(holds_variance.astype(int), np.arange(len(rows))):
+            pinned = (*ARMA_FIELDS, "sigma2") if holds_variance[places[0]] else ARMA_FIELDS
+            pieces = 1 + self.panel.lengths[rows[places]].sum() // _VALUES_AT_ONCE
+            for part in np.array_split(places, min(pieces, len(places))):
+                yield replace(own, pinned=pinned), part
+
     def _refit(
         self,
         rows: np.ndarray,
@@ -47,15 +66,10 @@ class Profiler:
         thorough: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The maxima found from the ARMA coefficients `near`, among others, and their own."""
-        # With every field pinned, one compiled kernel serves all parameters.
-        objective = replace(self.objective, pinned=(*ARMA_FIELDS, "sigma2"))
-        model = objective.model
-        recipe = Recipe(
-            objective, starts=_THOROUGH if thorough and not model.has_one_maximum else 1
-        )
+        model = self.objective.model
+        starts = _THOROUGH if thorough and not model.has_one_maximum else 1
         result, ends, n_arma = np.empty(len(rows)), np.empty_like(near), model.n_arma
-        pieces = 1 + self.panel.lengths[rows].sum() // _VALUES_AT_ONCE
-        for part in np.array_split(np.arange(len(rows)), min(pieces, len(rows)) or 1):
+        for objective, part in self._batches(rows, columns):
             at, own = (np.arange(len(part)), columns[part]), self.outcome.take(rows[part])
             own.held[at] = values[part]
             # The second start follows the ridge that the covariance predicts.
@@ -65,7 +79,7 @@ class Profiler:
                     own.cov[at] * shift[:, None], posinf=0, neginf=0
                 )
             start = np.stack([near[part], ridge[:, :n_arma]], 1)
-            panel = self.panel.select(rows[part])
+            panel, recipe = self.panel.select(rows[part]), Recipe(objective, starts)
             found = Task(panel, recipe, own.held, start, max_iter=MAX_ITER).fit(self.workers)
             result[part] = np.where(found.status == Status.NO_SOLUTION, -np.inf, found.loglik)
             ends[part] = found.parameters[:, :n_arma]
@@ -144,20 +158,22 @@ class Profiler:
             beyond = live[root >= z]
             outer[beyond], outer_root[beyond] = distance[beyond], root[root >= z]
             at_boundary = inner[live] >= room[live]
-            narrow = (outer - inner < 1e-5 * unit)[live]
-            done = ((np.abs(root - z) < 1e-4) | narrow) & ~at_boundary
-            if done.any() and not self.objective.model.has_one_maximum:
-                # A bracket that has closed on a jump is tried just outside it.
-                ends = live[done]
-                distance[ends] = np.where(narrow[done], outer[ends], distance[ends])
-                early = measure(ends, thorough=True) < z - 1e-3
+            arrived = np.abs(root - z) < 1e-4
+            done = (arrived | (outer - inner < 1e-5 * unit)[live]) & ~at_boundary
+            stuck = np.isfinite(outer[live]) & ((number + 1) % _PATIENCE == 0)
+            doubted = done | stuck
+            if doubted.any() and not self.objective.model.has_one_maximum:
+                # A bracket that is stuck, or has closed on a jump, is tried on its outer side.
+                ends = live[doubted]
+                distance[ends] = np.where(arrived[doubted], distance[ends], outer[ends])
+                early = measure(ends, thorough=True) < np.where(done[doubted], z - 1e-3, z)
                 outer[ends[early]] = outer_root[ends[early]] = np.inf
-                done[done] = ~early
-            live = live[~(done | at_boundary)]
+                done[doubted] &= ~early
+            live = live[~done & (inner[live] < room[live])]
             distance[live] = np.minimum(
                 _next(z, inner, inner_root, outer, outer_root, number), room
             )[live]
-        distance[live] = np.where(np.isinf(outer[live]), np.inf, distance[live])
+        distance[live] = outer[live]  # An end that has not settled errs on the wide side.
         result[rows, columns, sides] = centre + sign * distance
         return result
 

@@ -154,3 +154,11 @@ def test_a_profile_interval_does_not_end_at_a_lower_local_maximum():
         held = jarma.fit([y, y], (2, 1, 2), fixed={name: ends}, starts=32)
         at_boundary = np.abs(ends) > (2 if name.endswith("1") else 1) - 1e-3
         assert (at_boundary | ~(held.loglik > fit.loglik - 1.9207 + 0.01)).all(), name
+
+
+@pytest.mark.parametrize("y", [arma(10, 80, [0.9], [-0.3]), np.cumsum(arma(33, 80, [0.5], [-0.2]))])
+def test_a_profile_interval_follows_a_higher_maximum_once_it_is_found(y):
+    fit = jarma.fit(y, (2, 1, 2), starts=32)
+    [ends] = fit.conf_int(method="profile", names="ma2")
+    held = jarma.fit([y, y], (2, 1, 2), fixed={"ma2": ends}, starts=32)
+    assert ((np.abs(ends) > 0.999) | (held.loglik < fit.loglik - 1.9207 + 0.01)).all()
