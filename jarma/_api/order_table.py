@@ -92,7 +92,7 @@ def order_table(
     shape = [size + 1 for size in largest.arma_sizes[:2]]
     models, remedy = shape[0] * shape[1], "Lower p or q, or search with jarma.auto."
     at_most(_MOST_MODELS, models, "The number of models, (p + 1)(q + 1)", remedy)
-    panel, labels = read_for(largest.period, y, exog, FrameOptions(**columns))
+    panel, labels = read_for(largest.period, y, exog, FrameOptions.of(columns))
     largest = replace(largest, regressors=panel.exog.shape[1])
     outcomes = fit_nested(panel, largest, Workers.of(devices, progress))
     announced(Record(GivenOrder(largest), outcomes[0, 0], labels, panel))

@@ -42,6 +42,10 @@ def is_list_of_arrays(y: object) -> bool:
     return hasattr(first, "__len__") and not isinstance(first, str)
 
 
+def is_list_of(y: object, count: int) -> bool:
+    return isinstance(y, list | tuple) and len(y) == count
+
+
 def holds_labels(y: object) -> bool:
     """Whether `y` is a list in which some entry is a series or a frame of some library."""
     if not isinstance(y, list | tuple):
@@ -96,11 +100,12 @@ def _flat(y: Any, name: str) -> tuple[np.ndarray, np.ndarray, str]:
         if set(map(type, y)) == {np.ndarray} and set(map(_FORM, y)) == {(1, np.dtype(float))}:
             return np.concatenate(y), np.fromiter(map(len, y), int), "list"  # Nothing to convert.
         parts = [numbers(series, f"{name}[{j}]") for j, series in enumerate(y)]
-        for j in (j for j, part in enumerate(parts) if part.ndim != 1):
-            raise ValueError(
-                f"{name}[{j}] has shape {parts[j].shape}, but each entry of a list must "
-                "be one series."
-            )
+        for j, part in enumerate(parts):
+            if part.ndim != 1:
+                raise ValueError(
+                    f"{name}[{j}] has shape {part.shape}, but each entry of a list must be one "
+                    "series."
+                )
         return np.concatenate(parts), np.array([len(part) for part in parts]), "list"
     values = numbers(y, name)
     if values.ndim not in (1, 2):
@@ -117,7 +122,9 @@ def with_regressors(values: np.ndarray, lengths: np.ndarray, exog: Any) -> Panel
     equal = (lengths == lengths[0]).all()
     if is_list_of_arrays(exog) and (not equal or np.ndim(exog[0]) == 2):
         parts = [as_matrix(numbers(part, f"exog[{j}]")) for j, part in enumerate(exog)]
-        if [part.shape for part in parts] != [(n, parts[0].shape[-1]) for n in lengths]:
+        width = max(parts, key=len).shape[-1]
+        parts = [part if len(part) else np.empty((0, width)) for part in parts]
+        if [part.shape for part in parts] != [(n, width) for n in lengths]:
             raise ValueError(
                 "exog must hold one (time, k) matrix for each series, as long as that series."
             )
@@ -138,7 +145,7 @@ def with_regressors(values: np.ndarray, lengths: np.ndarray, exog: Any) -> Panel
 
 
 def as_matrix(x: np.ndarray) -> np.ndarray:
-    return x[:, None] if x.ndim == 1 else x
+    return x.reshape(-1, 1) if x.ndim < 2 else x
 
 
 def _check_axes(y: np.ndarray) -> None:

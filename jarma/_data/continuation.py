@@ -1,18 +1,22 @@
-"""Line up later values with those that a fit has seen."""
+"""Line up later values with those that a fit has seen, and admit series that it has not."""
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jarma._core.panel import Panel
-from jarma._data.frames import Source
+from jarma._core.panel import Panel, stack_panels
+from jarma._data.columns import where_row
 from jarma._data.labels import Labels
 from jarma._data.notices import warn
-from jarma._data.placement import Placement, check_gaps, dated, spread
+from jarma._data.placement import Placement, check_gaps, dated, later_ticks, spread
 from jarma._data.reading import Regressor
+from jarma._data.sources import Source
 from jarma._data.table import Table
+
+_MOST_GRIDS = 32
 
 
 class Past(NamedTuple):
@@ -68,12 +72,77 @@ def _fitted_rows(source: Source, fitted: Labels) -> np.ndarray:
     return fitted.rows_of(source.labels.ids.tolist())
 
 
-def placed_rows(source: Source, fitted: Labels) -> Placement:
+def _placed_rows(source: Source, fitted: Labels) -> Placement:
     """The rows of a source's table, each with the fitted series that it has a value for."""
     rows = _fitted_rows(source, fitted)
     if source.is_wide:
         return Placement.shared(rows, np.arange(len(source.data)))
     return Placement.long(rows[source.series])
+
+
+def admitted(source: Source, past: Past) -> Past:
+    """What a fit has seen, followed by an empty series for each id of the source that is new."""
+    fitted, given = past.labels, source.labels
+    if given is fitted or given.ids is None:
+        return past
+    if not len(unknown := np.flatnonzero(fitted.rows_of(given.ids.tolist()) < 0)):
+        return past
+    if not past.new_series:
+        raise ValueError(
+            f"No series has the id {given.ids[unknown].tolist()[0]!r}. Pass new_series=True to "
+            "fit the new ones, or keep only the series that were fitted."
+        )
+    labels, none = fitted.with_ids(given.ids[unknown], given.id_types), 0 * unknown
+    _warn_of_twins(fitted, given.ids[unknown].tolist())
+    if isinstance(source.data, Table) and source.data.times:
+        labels = _on_own_dates(_placed_rows(source, labels), source.data, labels, len(fitted))
+    empty = Panel(np.empty(0), none, np.empty((0, past.regressors)))
+    return past._replace(
+        labels=labels,
+        lengths=np.append(past.lengths, none),
+        panel=cache(lambda: stack_panels([past.panel(), empty])),
+        newcomers=len(unknown),
+    )
+
+
+def _warn_of_twins(fitted: Labels, ids: list[object]) -> None:
+    known = {} if fitted.ids is None else {str(k).strip(): k for k in fitted.ids.tolist()}
+    if twins := [id_ for id_ in ids if str(id_).strip() in known]:
+        warn(
+            f"The id {twins[0]!r} is taken for a new series, though "
+            f"{known[str(twins[0]).strip()]!r} was fitted. If they are one, write the ids as the "
+            "fitted ones were."
+        )
+
+
+def _on_own_dates(place: Placement, table: Table, labels: Labels, known: int) -> Labels:
+    """The series after the `known` ones begin at their first times, on a grid of the others.
+
+    Fitted series may differ in their day of the week or month, and in when they are open. A new one
+    takes the grid that holds its times with the fewest gaps, and of those the commonest.
+    """
+    calendar, (rows, series, _) = labels.calendar, place.take(place.series >= known)
+    where = where_row(place.rows, lambda j: labels.describe(place.series[j]))
+    best, lenders = np.full(len(labels), np.inf), np.arange(len(labels))
+    for ticks in later_ticks(table, labels, where) if len(rows) else ():
+        for row in calendar.take(np.arange(known)).commonest_grids()[:_MOST_GRIDS]:
+            steps, off = calendar.locate(np.full(len(rows), row), ticks[rows])
+            since_first = steps - _first_steps(series, steps, len(labels))[series]
+            score = Placement(rows, series, since_first).lengths(len(labels)).astype(float)
+            score += 1e12 * np.bincount(series, off, len(labels))
+            lenders[known:][(score < best)[known:]] = row
+            best = np.minimum(best, score)
+    labels = replace(labels, calendar=calendar.take(lenders))
+    _, series, steps = dated(place, table, labels)
+    first = _first_steps(series, steps, len(labels))
+    return replace(labels, calendar=labels.calendar.begun_at(known, first[known:]))
+
+
+def _first_steps(series: np.ndarray, steps: np.ndarray, count: int) -> np.ndarray:
+    first = np.zeros(count, np.int64)
+    first[series] = steps
+    np.minimum.at(first, series, steps)
+    return first
 
 
 def on_fitted_calendar(source: Source, past: Past) -> tuple[Panel, Placement | None, Past]:
@@ -91,9 +160,9 @@ def on_fitted_calendar(source: Source, past: Past) -> tuple[Panel, Placement | N
         return table, None, past
     rows, values = _fitted_rows(source, fitted), source.values()
     if table.times or not source.is_wide:
-        place = dated(placed_rows(source, fitted), table, fitted)
+        place = dated(_placed_rows(source, fitted), table, fitted)
     else:
-        place = _beside_known(table.row_numbers, values, rows, past)
+        place = _in_order(table.row_numbers, values, rows, past)
     column_of = np.zeros(len(fitted), int)
     column_of[rows] = np.arange(len(rows))
     values = values[place.rows, column_of[place.series]] if source.is_wide else values[place.rows]
@@ -101,20 +170,13 @@ def on_fitted_calendar(source: Source, past: Past) -> tuple[Panel, Placement | N
         early = fitted.describe_step(place.series[0], place.steps[0])
         raise ValueError(f"{early} is before the fitted data. Fit again on all of them.")
     past = with_revisions(past, place, values)
-    return _after(past, place, values), place, past
-
-
-def _after(past: Past, place: Placement, values: np.ndarray) -> Panel:
-    """The panel of the placed values that are new."""
-    labels, is_new = past.labels, place.steps >= past.lengths[place.series]
-    place = place.take(is_new)
-    order = np.argsort(place.series, kind="stable")
-    check_gaps(
-        labels.calendar, place.series[order], place.steps[order], labels.describe, past.lengths - 1
-    )
-    place = place._replace(steps=place.steps - past.lengths[place.series])
-    lengths = place.lengths(len(labels))
-    return Panel.plain(spread(place, lengths, values[is_new], labels), lengths)
+    is_new = place.steps >= past.lengths[place.series]
+    new = place.take(is_new)
+    _, series, steps = new.take(np.argsort(new.series, kind="stable"))
+    check_gaps(fitted.calendar, series, steps, fitted.describe, past.lengths - 1)
+    new = new._replace(steps=new.steps - past.lengths[new.series])
+    lengths = new.lengths(len(fitted))
+    return Panel.plain(spread(new, lengths, values[is_new], fitted), lengths), place, past
 
 
 def with_revisions(
@@ -160,46 +222,46 @@ def with_revisions(
     return past._replace(panel=lambda: panel, revised=tuple(sorted(revised)))
 
 
-def _beside_known(
-    numbers: np.ndarray | None, values: np.ndarray, series: np.ndarray, past: Past
-) -> Placement:
-    """Rows without times are placed by the fitted series, and any new ones keep step with those."""
-    known = series < len(past.labels) - past.newcomers
-    if known.all():
-        return _in_order(numbers, values, series, past)
-    place = Placement.shared(series, np.arange(len(values)))
-    if known.any():
-        steps = _in_order(numbers, values[:, known], series[known], past).steps
-        steps, by_series = steps.reshape(known.sum(), -1), place.steps.reshape(len(series), -1)
-        by_series[known], by_series[~known] = steps, steps[0]
-    return place
-
-
 def _in_order(
     numbers: np.ndarray | None, values: np.ndarray, series: np.ndarray, past: Past
 ) -> Placement:
-    """Rows without times follow the old data, unless they begin by repeating the end of those."""
-    place, ends = Placement.shared(series, np.arange(len(values))), past.lengths[series]
-    calendar, end, starts = past.labels.calendar, int(ends[0]), [0]
+    """Rows without times are placed by the fitted series, and any new ones keep step with those."""
+    known, steps = series < len(past.labels) - past.newcomers, np.arange(len(values))
+    if not known.any():
+        return Placement.shared(series, steps)
+    if (repeating := _repeated_steps(numbers, values[:, known], series[known], past)) is not None:
+        return Placement.shared(series, repeating)
+    _warn_of_skipped_rows(numbers, series[known][0], past)
+    starts = past.lengths[np.where(known, series, series[known][0])]
+    place = Placement.shared(series, steps)
+    return place._replace(steps=place.steps + np.repeat(starts, len(steps)))
+
+
+def _repeated_steps(
+    numbers: np.ndarray | None, values: np.ndarray, series: np.ndarray, past: Past
+) -> np.ndarray | None:
+    """The steps of rows that begin by repeating the end of the old data; None if they follow it."""
+    calendar, end, starts = past.labels.calendar, int(past.lengths[series[0]]), [0]
+    if (past.lengths[series] != end).any():
+        return None
     if numbers is not None and len(numbers) and past.labels.reading.in_row_order:
         start, rest = divmod(int(numbers[0]) - int(calendar.origin[series[0]]), calendar.step)
         if not rest and (np.diff(numbers) == calendar.step).all():
             starts.insert(0, start)
-        elif not rest and calendar.step == 1 and start >= 0 and (ends == end).all():
+        elif not rest and calendar.step == 1 and start >= 0:
             steps = start + numbers - numbers[0]
             if _overlaps(past, series, steps, values):
-                return Placement.shared(series, steps)
-    for start in starts if (ends == end).all() else ():
+                return steps
+    for start in starts:
         reaches_end = start < end <= start + len(values)
         if reaches_end and (start > 0 or _repeats(past, series, values[-start : end - start].T)):
-            return place._replace(steps=place.steps + start)
+            return start + np.arange(len(values))
     if len(series) == 1 and _repeats_without_gaps(past, series, values[:, 0]):
         raise ValueError(
             "The new values begin with all the old ones, but are missing at other steps, so they "
             "cannot be lined up. Pass only the later values, or fit again on all of them."
         )
-    _warn_of_skipped_rows(numbers, series[0], past)
-    return place._replace(steps=place.steps + past.lengths[place.series])
+    return None
 
 
 def _overlaps(past: Past, series: np.ndarray, steps: np.ndarray, values: np.ndarray) -> bool:

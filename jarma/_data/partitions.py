@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jarma._data import frames
+from jarma._data import sources
 from jarma._data.calendar import Calendar
 from jarma._data.columns import Column, blanks, is_dated, is_numeric
 from jarma._data.labels import Labels
@@ -38,7 +38,7 @@ class FramePlan:
         return len(assign_roles(_table(rows), self.options)) > 0
 
     def read(self, rows: Any) -> Dataset:
-        source = frames.source_of(assign_roles(_table(rows), self.options), self.reading)
+        source = sources.source_of(assign_roles(_table(rows), self.options), self.reading)
         return read(source, None, self.options, self.period)
 
     def whole_calendar(self, frame: Any) -> Dataset:
@@ -77,7 +77,7 @@ def _distinct(frame: Any, names: list[Any]) -> Table:
 
 def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str) -> FramePlan:
     """The plan for a Dask frame. Nothing is computed if names and types settle everything."""
-    usual, table, chosen = Reading(), _table(frame._meta), frames.column_names(exog)
+    usual, table, chosen = Reading(), _table(frame._meta), sources.column_names(exog)
     if exog is not None and chosen is None:
         raise TypeError("With Dask, regressors are columns: exog must be a list of their names.")
     keys = [
@@ -92,14 +92,14 @@ def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str
         raise ValueError(
             f"The frame has no column {usual.ids[0]!r}, only {table.names}. Name it with id_col=."
         )
-    frames.check_long(table)
+    sources.check_long(table)
 
     def whole(name: Hashable) -> Column:
         """The first rows can show that a column is in use, but not all its categories."""
         is_known = not blanks(table[name]).all() if chosen is None else is_numeric(table[name])
         return (table if is_known else _distinct(frame, [name]))[name]
 
-    reading = frames.reading_of(table, options, chosen, whole)
+    reading = sources.reading_of(table, options, chosen, whole)
     used = [name for name in table.others if str(name) not in reading.left_out]
     regressors = used if chosen is None else map(table.require, chosen)
     spelling, time_type, period = _times(frame, table, options, period)

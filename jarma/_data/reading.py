@@ -1,7 +1,7 @@
 """What the caller said about a frame, and what was decided about it."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 from jarma._data.codes import start_of_range
@@ -25,6 +25,14 @@ class FrameOptions:
     counts_days: bool = False
     """Whether the model asks on which local day each step lies, as holidays do."""
 
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "FrameOptions":
+        """The options in a public function's `**columns`."""
+        known = [one.name for one in fields(cls) if one.name != "counts_days"]
+        if unknown := [name for name in given if name not in known]:
+            raise TypeError(f"Unknown argument {unknown[0]!r}. Frames take {', '.join(known)}.")
+        return cls(**given)
+
     def __post_init__(self) -> None:
         form, named = self.time_format, [*ORDERS, *SPELLINGS]
         if isinstance(form, str) and "%" in form:
@@ -36,6 +44,9 @@ class FrameOptions:
             )
         if self.local_clock not in (None, True, False):
             raise ValueError(f"local_clock must be True or False, not {self.local_clock!r}.")
+
+
+NO_OPTIONS = FrameOptions()
 
 
 def as_names(names: Names | None) -> tuple[Hashable, ...]:

@@ -1,20 +1,21 @@
 """Regressors as numbers, matched to the values by name, id and time where they have them."""
 
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from jarma._core.model import LIMITS
 from jarma._core.panel import Panel
 from jarma._data import arrays
-from jarma._data.columns import Column, Where, blanks, factorise, floats, is_number, is_numeric
+from jarma._data.columns import Column, Where, blanks, factorise, floats
+from jarma._data.continuation import Past, with_revisions
 from jarma._data.labels import Labels, installed_backend, read_ids
 from jarma._data.notices import warn
 from jarma._data.placement import Placement, dated, spread
 from jarma._data.reading import Reading, Regressor
-from jarma._data.roles import assign_roles
+from jarma._data.roles import assign_roles, regressor_of
+from jarma._data.sources import Source, only_count
 from jarma._data.table import Table, collect
 
 
@@ -24,6 +25,8 @@ class Exog(NamedTuple):
     values: Any
     regressors: tuple[Regressor, ...] | None = None
     table: Table | None = None
+    series: int | None = None
+    """The series that they are for, if each has an entry of its own."""
 
     @property
     def is_dated(self) -> bool:
@@ -34,44 +37,18 @@ class Exog(NamedTuple):
         return None if self.table is None or self.is_dated else self.table.row_numbers
 
 
-def regressor_of(column: Column, name: Hashable) -> Regressor:
-    """Whether a column that the caller chose holds numbers or categories, and which levels."""
-    if is_numeric(column) or column.dtype.is_temporal():
-        return Regressor(str(name))
-    present = column[np.flatnonzero(~blanks(column))]
-    levels = factorise(present)[0].tolist() if len(present) else []
-    numbers = sum(map(is_number, levels))
-    declared = column.dtype in (nw.Categorical, nw.Enum)
-    if numbers == len(levels) or (2 * numbers > len(levels) and not declared):
-        if declared and len(levels) > 2:
-            warn(
-                f"The categories of {name!r} are numbers, and are fitted as one regressor. For a "
-                "dummy each, give them names that are not numbers; else cast the column to float."
-            )
-        return Regressor(str(name))
-    if not 1 < len(levels) <= LIMITS["regressors"]:
-        raise ValueError(
-            f"The regressor {name!r} has {len(levels)} {'levels' if levels[1:] else 'level'}, "
-            f"and dummies need from 2 to {LIMITS['regressors']}. Group them, or leave it out of "
-            "exog."
-        )
-    if column.dtype == nw.Enum or (declared and column.implementation.is_pandas()):
-        levels = [level for level in column.cat.get_categories().to_list() if level in levels]
-    kept = tuple(level if is_number(level) else str(level) for level in levels)
-    return Regressor(str(name), levels=kept)
-
-
 def _dummies(column: Column, regressor: Regressor, where: Where) -> np.ndarray:
     levels, rows = list(map(str, regressor.levels or ())), np.flatnonzero(~blanks(column))
     result = np.full((len(column), len(levels) - 1), np.nan)
     if len(rows):
         distinct, places = factorise(column[rows])
-        for j in (j for j, level in enumerate(distinct.tolist()) if str(level) not in levels):
-            raise ValueError(
-                f"The regressor {regressor.name!r} is {distinct.tolist()[j]!r} in "
-                f"{where(rows[(places == j).argmax()])}, but its fitted levels are {levels}. Use "
-                "one of those, or fit again on data that have it."
-            )
+        for j, level in enumerate(distinct.tolist()):
+            if str(level) not in levels:
+                raise ValueError(
+                    f"The regressor {regressor.name!r} is {level!r} in "
+                    f"{where(rows[(places == j).argmax()])}, but its fitted levels are {levels}. "
+                    "Use one of those, or fit again on data that have it."
+                )
         at = np.array([levels.index(str(level)) for level in distinct.tolist()])
         result[rows] = at[places, None] == np.arange(1, len(levels))
     return result
@@ -108,7 +85,7 @@ def _from_dict(exog: Mapping[Any, Any]) -> Table | None:
     return Table.of(nw.from_dict(data, backend=installed_backend()))  # type: ignore[arg-type]
 
 
-def read_exog(
+def _read(
     exog: Any,
     reading: Reading,
     known: tuple[Regressor, ...] | None = None,
@@ -142,19 +119,113 @@ def read_exog(
     return Exog(exog)
 
 
-def only_count(row_numbers: np.ndarray | None) -> bool:
-    """Whether row numbers say nothing, since they are absent or run 0, 1, 2, ..."""
-    return row_numbers is None or np.array_equal(row_numbers, np.arange(len(row_numbers)))
+def first_regressors(source: Source, labels: Labels) -> list[Exog]:
+    """The regressors that came beside first data: one `Exog` for all, or one for each series."""
+    if source.exog_by_series:
+        found = _read_entries(source, source.exog, labels)
+        if not found and any(entry is not None for entry in source.exog):
+            raise ValueError("Every entry of exog is empty. Give each a row for each value.")
+        return found
+    given = _read(source.exog, labels.reading)
+    if isinstance(source.data, Panel):
+        return [given._replace(table=None)]  # The values have no times to match.
+    if source.is_wide or given.is_dated:
+        return [_beside(given, source.data.row_numbers)]
+    if source.frame is None:
+        raise ValueError(
+            "With several dated series, exog must have an entry for each, or be one dated frame."
+        )
+    raise TypeError(
+        "With a long frame, regressors are its columns: exog must be a list of their names, "
+        "or a frame with times of its own."
+    )
 
 
-def beside(exog: Exog, wanted: np.ndarray | None) -> Exog:
+def later_regressors(source: Source, past: Past, lengths: np.ndarray) -> list[Exog]:
+    """`first_regressors`, for the `lengths` steps after a fit, in an update or in a forecast."""
+    exog, reading = source.exog, past.labels.reading
+    if exog is None and past.needed:
+        names = past.needed if reading.regressors else past.regressors
+        assumed = " They were the frame's other columns: to use none, fit again with exog=[]."
+        raise ValueError(
+            f"The model has regressors ({names}), so their values for these steps must be passed "
+            f"as exog.{assumed if reading.regressors_assumed else ''}"
+        )
+    if exog is None:
+        return []
+    if not past.regressors:
+        raise ValueError("The model has no regressors, but exog was given.")
+    if (entries := _later_entries(source, past, lengths)) is not None:
+        if past.revisions != "accept":  # Only a revision could concern a series with no new step.
+            entries = [one if n else None for one, n in zip(entries, lengths, strict=True)]
+        found = _read_entries(source, entries, past.labels, past.optional)
+        if not found and past.needed and lengths.any():
+            raise ValueError(f"exog has no rows for {past.labels.describe(int(lengths.argmax()))}.")
+        return found
+    exog = collect(exog) or exog
+    by_name = past.regressors > 1 and isinstance(exog, Table | Mapping)
+    given = _read(exog, reading, past.named if by_name else reading.regressors, past.optional)
+    if given.values is None:
+        return []
+    if source.frame is not None:
+        return [_beside(given, source.frame.row_numbers)]
+    return [_next_rows(given, past, lengths)]
+
+
+def _later_entries(source: Source, past: Past, lengths: np.ndarray) -> list[Any] | None:
+    """An entry for each fitted series, if the regressors came as a dict by id or as such a list."""
+    exog, labels = source.exog, past.labels
+    if source.exog_by_series:
+        return exog
+    if isinstance(exog, Mapping):
+        ids = range(len(labels)) if labels.ids is None else labels.ids.tolist()
+        has_all, has_some = set(exog) == set(ids), not set(exog).isdisjoint(ids)
+        if set(map(str, exog)) & {*past.terms, *labels.reading.regressor_names}:
+            # A regressor that came as a series for each id may bear the name of the first id.
+            by_id = has_all and labels.layout == "list" and len(ids) > 1
+        else:
+            by_id = has_all if labels.ids is None else has_some
+        return [exog.get(id_) for id_ in ids] if by_id else None
+    if not arrays.is_list_of(exog, len(labels)):
+        return None
+    if arrays.holds_labels(exog) and (labels.regressors or not labels.reading.in_row_order):
+        return exog
+    # One regressor may come as a plain series for each. Beside a frame, that would be its rows.
+    if past.regressors == 1 and source.frame is None and np.ndim(exog[0]) == 1:
+        return exog if list(map(np.size, exog)) == lengths.tolist() else None
+    return None
+
+
+def _read_entries(
+    source: Source, entries: Sequence[Any], labels: Labels, optional: Collection[str] = ()
+) -> list[Exog]:
+    """The entries that have rows. Any names are those of the fit, or else of the first."""
+    known, found = labels.reading.regressors, list[Exog]()
+    for row, entry in enumerate(entries):
+        if entry is None or (isinstance(entry, Sized) and not len(entry)):
+            continue
+        one = _read(entry, labels.reading, known, optional)
+        known = known or one.regressors
+        if source.row_numbers and isinstance(source.data, Panel):  # Values with no times to match.
+            one = _beside(one, source.row_numbers[row])._replace(table=None)
+        matrix = arrays.as_matrix(arrays.numbers(one.values, f"exog[{row}]"))
+        if found and matrix.shape[1:] != found[0].values.shape[1:]:
+            raise ValueError(
+                f"exog[{row}] has shape {matrix.shape}, and exog[{found[0].series}] "
+                f"{found[0].values.shape}. Give every series the same regressors."
+            )
+        found.append(Exog(matrix, known, one.table, row))
+    return found
+
+
+def _beside(exog: Exog, wanted: np.ndarray | None) -> Exog:
     """The rows of undated regressors that have the `wanted` row numbers, if all are there."""
     own = exog.row_numbers
     if own is None or wanted is None or np.array_equal(own, wanted):
         return exog
-    if len(np.unique(own)) < len(own):
+    if len(np.unique(own)) < len(own) or not np.isin(wanted, own).all():
         return exog
-    if not np.isin(wanted, own).all() or (len(own) > len(wanted) and only_count(wanted)):
+    if len(own) > len(wanted) and only_count(wanted):
         return exog
     if len(own) == len(wanted):
         warn(
@@ -165,68 +236,87 @@ def beside(exog: Exog, wanted: np.ndarray | None) -> Exog:
     return Exog(exog.values[order[np.searchsorted(own, wanted, sorter=order)]], exog.regressors)
 
 
+def _next_rows(exog: Exog, past: Past, lengths: np.ndarray) -> Exog:
+    """Undated rows beyond the new steps are cut off, if their numbers show where they belong."""
+    labels, numbers, count = past.labels, exog.row_numbers, lengths[0]
+    if numbers is None or len(numbers) <= count or not labels.reading.in_row_order:
+        return exog
+    _, series, steps = Placement.following(past.lengths, lengths)
+    if np.array_equal(labels.calendar.ticks(series, steps), np.tile(numbers[:count], len(labels))):
+        return Exog(exog.values[:count], exog.regressors)
+    return exog
+
+
 def attach(
-    exog: Exog, panel: Panel, labels: Labels, first: np.ndarray, place: Placement | None = None
+    given: list[Exog], panel: Panel, labels: Labels, first: np.ndarray, place: Placement | None
 ) -> Panel:
     """Give regressors to a panel that starts at the steps `first`: by time, or else row by row.
 
-    If the values came in a frame, its rows fell at `place`, and the regressors' rows go with them.
+    If the values came in a table, its rows fell at `place`, and the regressors' rows go with them.
     """
-    if exog.values is None:
+    if not given:
         return panel
-    if (table := exog.table) is not None and (table.times or table.ids):
-        if table.ids:
-            ids, _, places = read_ids(table)
-            place = Placement.long(labels.rows_of(ids.tolist())[places])
-        else:
-            place = Placement.shared(np.arange(len(labels)), np.arange(len(table)))
-        # The table may also cover other series, and days that are closed.
-        place = dated(place.take(place.series >= 0), table, labels, skip_closed=True)
-        return at_places(panel, labels, exog.values[place.rows], place, first)
+    if (exog := given[0]).series is not None:
+        place = Placement.following(first, panel.lengths) if place is None else place
+        return at_places(panel, labels, *_entries_in_place(given, labels, place), first)
+    if exog.table is not None and (exog.table.times or exog.table.ids):
+        return at_places(panel, labels, *_by_time(exog, labels), first)
     if place is None or not len(place.rows):
         return arrays.with_regressors(panel.values, panel.lengths, exog.values)
     lengths = np.full(len(panel), place.rows.max() + 1)
-    given = arrays.with_regressors(np.broadcast_to(0.0, lengths.sum()), lengths, exog.values)
-    picked = given.exog[place.rows + (0 if given.shared else given.offsets[place.series])]
+    rows = arrays.with_regressors(np.broadcast_to(0.0, lengths.sum()), lengths, exog.values)
+    picked = rows.exog[place.rows + (0 if rows.shared else rows.offsets[place.series])]
     return at_places(panel, labels, picked, place, first)
 
 
-def by_series(
-    entries: Sequence[Any],
-    panel: Panel,
-    labels: Labels,
-    first: np.ndarray,
-    place: Placement | None = None,
-    optional: Collection[str] = (),
-    row_numbers: Sequence[np.ndarray | None] | None = None,
-) -> tuple[Panel, tuple[Regressor, ...] | None]:
-    """`attach`, for an entry of regressors for each series. It also returns their names.
+def revised_by(given: list[Exog], past: Past) -> Past:
+    """Regressors that came apart from the values revise the old steps that they have dates for."""
+    if not (parts := [_by_time(one, past.labels) for one in given if one.is_dated]):
+        return past
+    values, place = _stacked(parts)
+    has_row = ~np.isnan(values).all(1)
+    return with_revisions(past, place.take(has_row), values[has_row], regressors=True)
 
-    Values that have `row_numbers` and no `place` came without times, and so match none.
-    """
-    numbers = row_numbers if place is None else None
-    place = Placement.following(first, panel.lengths) if place is None else place
-    ends = np.cumsum(np.bincount(place.series, minlength=len(panel)))
-    known, places, values = labels.reading.regressors, [], []
-    for row, rows in enumerate(np.split(np.lexsort((place.rows, place.series)), ends[:-1])):
-        if not len(rows) or entries[row] is None:
-            continue
-        one, own = read_exog(entries[row], labels.reading, known, optional), place.take(rows)
-        known = known or one.regressors
-        one = one if numbers is None else Exog(beside(one, numbers[row]).values)
-        matrix = arrays.as_matrix(arrays.numbers(one.values, f"exog[{row}]"))
-        if one.table is not None and one.is_dated:
-            own = Placement.long(np.full(len(matrix), row))
-            own = dated(own, one.table, labels, skip_closed=True)
-            matrix = matrix[own.rows]
-        elif len(matrix) != len(rows):
-            raise ValueError(f"exog[{row}] has {len(matrix)} rows, its series {len(rows)}.")
-        places.append(own)
-        values.append(matrix)
-    if not places:
-        return panel, known
-    place = Placement._make(map(np.concatenate, zip(*places, strict=True)))
-    return at_places(panel, labels, np.concatenate(values), place, first), known
+
+def _by_time(exog: Exog, labels: Labels) -> tuple[np.ndarray, Placement]:
+    """The rows of a table that lie on a step of some series, and where."""
+    table = exog.table
+    assert table is not None
+    if exog.series is not None:
+        place = Placement.long(np.full(len(table), exog.series))
+    elif table.ids:
+        ids, _, places = read_ids(table)
+        place = Placement.long(labels.rows_of(ids.tolist())[places])
+    else:
+        place = Placement.shared(np.arange(len(labels)), np.arange(len(table)))
+    # The table may also cover other series, and days that are closed.
+    place = dated(place.take(place.series >= 0), table, labels, skip_closed=True)
+    return exog.values[place.rows], place
+
+
+def _entries_in_place(
+    given: list[Exog], labels: Labels, place: Placement
+) -> tuple[np.ndarray, Placement]:
+    """The rows of all entries. Undated ones go with the rows of their series' values."""
+    ends = np.cumsum(np.bincount(place.series, minlength=len(labels)))
+    rows_of = np.split(np.lexsort((place.rows, place.series)), ends[:-1])
+    parts = []
+    for one in given:
+        assert one.series is not None
+        if one.is_dated:
+            parts.append(_by_time(one, labels))
+        elif len(rows := rows_of[one.series]) in (0, len(one.values)):
+            parts.append((one.values[: len(rows)], place.take(rows)))
+        else:
+            raise ValueError(
+                f"exog[{one.series}] has {len(one.values)} rows, its series {len(rows)}."
+            )
+    return _stacked(parts)
+
+
+def _stacked(parts: list[tuple[np.ndarray, Placement]]) -> tuple[np.ndarray, Placement]:
+    values, places = zip(*parts, strict=True)
+    return np.concatenate(values), Placement._make(map(np.concatenate, zip(*places, strict=True)))
 
 
 def at_places(

@@ -8,11 +8,21 @@ from dataclasses import replace
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from jarma._core.model import LIMITS
 from jarma._data import date_text
-from jarma._data.columns import Column, blanks, folded, is_dated, is_number, is_numeric, tidy
+from jarma._data.columns import (
+    Column,
+    blanks,
+    factorise,
+    folded,
+    is_dated,
+    is_number,
+    is_numeric,
+    tidy,
+)
 from jarma._data.notices import warn
 from jarma._data.numbered import possible_codes, possible_serials
-from jarma._data.reading import INDEX, FrameOptions, Names, Reading, as_names
+from jarma._data.reading import INDEX, NO_OPTIONS, FrameOptions, Names, Reading, Regressor, as_names
 from jarma._data.table import Table
 from jarma._data.times import part_of
 
@@ -34,7 +44,7 @@ def _given(table: Table, argument: str, names: Names | None) -> tuple[Hashable, 
 
 def assign_roles(
     table: Table,
-    options: FrameOptions = FrameOptions(),  # noqa: B008
+    options: FrameOptions = NO_OPTIONS,
     fitted: Reading | None = None,
     regressors: Sequence[Hashable] = (),
 ) -> Table:
@@ -377,3 +387,30 @@ def _is_words(table: Table, name: Hashable) -> bool:
         return False
     words = table[name].drop_nulls().unique().to_list()
     return len(words) > 0 and not any(re.search(r"\d", str(word)) for word in words)
+
+
+def regressor_of(column: Column, name: Hashable) -> Regressor:
+    """Whether a column that the caller chose holds numbers or categories, and which levels."""
+    if is_numeric(column) or column.dtype.is_temporal():
+        return Regressor(str(name))
+    present = column[np.flatnonzero(~blanks(column))]
+    levels = factorise(present)[0].tolist() if len(present) else []
+    numbers = sum(map(is_number, levels))
+    declared = column.dtype in (nw.Categorical, nw.Enum)
+    if numbers == len(levels) or (2 * numbers > len(levels) and not declared):
+        if declared and len(levels) > 2:
+            warn(
+                f"The categories of {name!r} are numbers, and are fitted as one regressor. For a "
+                "dummy each, give them names that are not numbers; else cast the column to float."
+            )
+        return Regressor(str(name))
+    if not 1 < len(levels) <= LIMITS["regressors"]:
+        raise ValueError(
+            f"The regressor {name!r} has {len(levels)} {'levels' if levels[1:] else 'level'}, "
+            f"and dummies need from 2 to {LIMITS['regressors']}. Group them, or leave it out of "
+            "exog."
+        )
+    if column.dtype == nw.Enum or (declared and column.implementation.is_pandas()):
+        levels = [level for level in column.cat.get_categories().to_list() if level in levels]
+    kept = tuple(level if is_number(level) else str(level) for level in levels)
+    return Regressor(str(name), levels=kept)

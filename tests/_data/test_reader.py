@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from reading import MONTHS, Seen
 
+import jarma
 from jarma._data.read import read_continuation, read_future
 
 pytestmark = pytest.mark.filterwarnings("error::jarma.FitWarning")
@@ -64,3 +65,54 @@ def test_any_container_continues_any_other(first):
     futures += [list(one.values()) for one in futures]
     for exog in (long(whole, x=X), X[:, new, None], *futures):
         assert_array_equal(read_future(exog, seen.past, 3)[..., 0], X[:, new])
+
+
+NEW = np.arange(24, 27)
+BY_SERIES = {
+    "dict of dated series": lambda steps: by_id(steps, X, "x"),
+    "dict of series named by id": lambda steps: {
+        k: one.rename(k) for k, one in by_id(steps, X).items()
+    },
+    "dict of arrays": lambda steps: dict(zip(IDS, X[:, steps], strict=True)),
+    "list of dated series": lambda steps: [one[::-1] for one in by_id(steps, X, "x").values()],
+    "list of arrays": lambda steps: list(X[:, steps]),
+}
+
+
+@pytest.mark.parametrize("first", BY_SERIES)
+@pytest.mark.parametrize("later", BY_SERIES)
+def test_forecasts_and_updates_take_the_same_regressors_by_series(first, later):
+    old, exog = np.arange(24), BY_SERIES[later](NEW)
+    seen = Seen(by_id(old, Y), BY_SERIES[first](old))
+    assert_array_equal(read_future(exog, seen.past, 3)[..., 0], X[:, NEW])
+    for values in (Y[:, NEW], by_id(NEW, Y)):
+        assert_array_equal(
+            read_continuation(values, exog, seen.past)[0].exog.T, [X[:, NEW].ravel()]
+        )
+
+
+def test_undated_series_take_their_regressors_by_id():
+    y, both = dict(zip(IDS, Y[:, :3], strict=True)), np.stack([X, -X], 2)
+    square = Seen(y, dict(zip(IDS, X[:, :3], strict=True)))  # As many steps as series.
+    assert_array_equal(square.panel.exog.T, [X[:, :3].ravel()])
+    seen = Seen(y, dict(zip(IDS, both[:, :3], strict=True)))
+    panel, _ = read_continuation({"b": Y[1, 3:5]}, {"b": both[1, 3:5]}, seen.past)
+    assert_array_equal(panel.exog, both[1, 3:5])
+
+
+def test_the_columns_of_undated_entries_are_matched_by_name():
+    frames = [pd.DataFrame({"u": x, "v": -x}) for x in X]
+    frames[1] = frames[1][["v", "u"]]
+    seen = Seen(dict(zip(IDS, Y, strict=True)), frames)
+    assert_array_equal(seen.panel.exog.T, [X.ravel(), -X.ravel()])
+
+
+def test_entries_of_different_widths_are_refused():
+    with pytest.raises(ValueError, match=r"exog\[1\] has shape \(30, 2\).*same regressors"):
+        Seen(by_id(np.arange(30), Y), [X[0], X[:2].T, X[2]])
+
+
+def test_an_unknown_argument_is_named():
+    for function in (jarma.stats.acf, lambda y, **more: jarma.order_table(y, (1, 0, 0), **more)):
+        with pytest.raises(TypeError, match=r"Unknown argument 'date_col'.*time_col"):
+            function(Y[0], date_col="day")

@@ -1,8 +1,8 @@
-"""Unpack a frame into its series: it is long, or has a column for each series or each time."""
+"""Unpack any container into its series: an array, a frame, or a dict or list of series."""
 
 import datetime as dt
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -15,10 +15,12 @@ from jarma._data.calendar import Calendar
 from jarma._data.columns import Column, blanks, floats, is_numeric, side_by_side, tidy
 from jarma._data.labels import Labels, as_ids, read_ids
 from jarma._data.notices import warn
-from jarma._data.reading import FrameOptions, Names, Reading, Regressor, as_names
-from jarma._data.regressors import regressor_of
-from jarma._data.roles import assign_roles, names_rows, warn_of_unused_times
-from jarma._data.table import Table
+from jarma._data.reading import NO_OPTIONS, FrameOptions, Names, Reading, Regressor, as_names
+from jarma._data.roles import assign_roles, names_rows, regressor_of, warn_of_unused_times
+from jarma._data.table import Table, collect
+
+_Joined = tuple[Table | None, Sequence[Any], list[np.ndarray | None]]
+"""The entries end to end as a long table if they have times; their values; their row numbers."""
 
 
 class Source(NamedTuple):
@@ -60,6 +62,21 @@ class Source(NamedTuple):
         return floats(table[table.value], self.where)
 
 
+def unpack(
+    y: Any, exog: Any, options: FrameOptions, fitted: Labels | None = None, new_series: bool = False
+) -> Source:
+    """Series that are to be fitted, or that continue the `fitted` ones and perhaps `new_series`."""
+    if not isinstance(y, np.ndarray):
+        if (table := collect(y)) is not None and fitted is None:
+            return _first_frame(table, exog, options)
+        if table is not None and fitted is not None:
+            return _later_frame(table, exog, fitted)
+        if isinstance(y, Mapping) or arrays.holds_labels(y):
+            return _entries(y, exog, options, fitted, new_series)
+    panel, layout = arrays.read_values(y, fitted)
+    return Source(fitted or Labels(layout, Calendar.counting(len(panel))), panel, exog)
+
+
 def source_of(table: Table, reading: Reading, exog: Any = None) -> Source:
     """The series of a table whose columns have their roles."""
     ids, id_types, series, layout = None, None, np.zeros(len(table), np.int64), "single"
@@ -74,27 +91,26 @@ def source_of(table: Table, reading: Reading, exog: Any = None) -> Source:
     return Source(labels, table, exog, series=series)
 
 
-def unpack_first(table: Table, exog: Any, options: FrameOptions) -> Source:
+def _first_frame(table: Table, exog: Any, options: FrameOptions) -> Source:
     """A table that is to be fitted. `exog` may name some of its columns."""
+    chosen = column_names(exog)
+    in_words = chosen is not None and all(isinstance(name, str) for name in chosen)
+    if table.is_series and chosen:  # Beside one series, words are categories.
+        in_words = False
     if len(table):
-        table, chosen = _dates_down(table, options), column_names(exog)
-        in_words = chosen is not None and all(isinstance(name, str) for name in chosen)
-        in_words &= not (table.is_series and chosen)  # Beside one series, words are categories.
+        table = _dates_down(table, options)
         table = assign_roles(table, options, regressors=chosen or () if in_words else ())
     if not len(table):
         raise ValueError(arrays.EMPTY)
     check_long(table)
     if in_words or (chosen is not None and table.value is not None):
-        source = source_of(table, reading_of(table, options, chosen))
-    else:
-        source = source_of(table, reading_of(table, options, None if exog is None else ()), exog)
-    if source.frame is not None and source.is_wide:
-        _check_wide(source.frame, options)
-    return source
-
-
-def _check_wide(table: Table, options: FrameOptions) -> None:
-    names = list(table.others)
+        exog = None
+    elif exog is not None:
+        chosen = []
+    source = source_of(table, reading_of(table, options, chosen), exog)
+    if source.frame is None or not source.is_wide:
+        return source
+    names = list(source.frame.others)
     if not names or (not table.is_series and any(isinstance(name, tuple) for name in names)):
         raise ValueError(
             "A wide frame needs a column for each series, each with a plain name, but this one "
@@ -102,9 +118,10 @@ def _check_wide(table: Table, options: FrameOptions) -> None:
         )
     if not table.times and options.time_col is None and len(names) > 1:
         warn_of_unused_times(table, names)
+    return source
 
 
-def unpack_later(table: Table, exog: Any, fitted: Labels) -> Source:
+def _later_frame(table: Table, exog: Any, fitted: Labels) -> Source:
     """A table that continues some of the `fitted` series."""
     reading = fitted.reading
     if table.is_series and _runs_across(table, fitted):
@@ -114,7 +131,7 @@ def unpack_later(table: Table, exog: Any, fitted: Labels) -> Source:
             "one series, as {id: values}."
         )
     if fitted.ids is None or (fitted.rows_of(table.names[-1:]) < 0).all():
-        table = _dates_down(table, FrameOptions(), reading)
+        table = _dates_down(table, NO_OPTIONS, reading)
     table = assign_roles(table, fitted=reading, regressors=reading.regressor_names)
     if table.ids and table.value is None:
         raise ValueError(f"The new rows need the column {reading.value!r}, not only {table.names}.")
@@ -262,3 +279,127 @@ def _item_columns(
             f"with id_col=; the others are {labels}."
         )
     return unique[:1]
+
+
+def _entries(
+    y: Any, exog: Any, options: FrameOptions, fitted: Labels | None, new_series: bool
+) -> Source:
+    """A dict of series, or a list of labelled ones. Later ones are put in the `fitted` order.
+
+    Entries with unknown ids come last. The names in a list are ids if all are known, or if
+    `new_series` are expected.
+    """
+    keyed = isinstance(y, Mapping)
+    ids, entries = (list(y), list(y.values())) if keyed else (_names(y), list(y))
+    if keyed and fitted is None and {Reading.time, Reading.value} <= set(y):
+        raise TypeError("A dict holds a series under each id. Make a frame of these columns.")
+    exog_by_id = isinstance(exog, Mapping) and bool(ids) and set(exog) == set(ids)
+    exog = [exog[id_] for id_ in ids] if exog_by_id else exog
+    if fitted is not None and (keyed or _are_ids(ids, fitted, new_series)):
+        if (unknown := fitted.rows_of(ids, or_position=keyed) < 0).any():
+            fitted = fitted.with_ids(as_ids([ids[j] for j in np.flatnonzero(unknown)]))
+        rows = fitted.rows_of(ids, or_position=keyed).tolist()
+        if exog_by_id or (not keyed and arrays.is_list_of(exog, len(ids))):
+            exog = _in_rows(exog, rows, len(fitted))
+        entries = _in_rows(entries, rows, len(fitted))
+    table, values, numbers = _joined(entries, options, fitted.reading if fitted else None)
+    counting, by_series = Calendar.counting(len(entries)), arrays.is_list_of(exog, len(entries))
+    if table is not None:
+        reading = Reading(time_columns=table.times, indexed=True, local_clock=options.local_clock)
+        names = as_ids(ids or range(len(entries)))
+        labels = fitted or Labels("list", counting, names, reading=reading, backend=table.backend)
+        arrays.check_count(len(entries), labels)
+        series = np.repeat(np.arange(len(entries)), list(map(len, values)))
+        return Source(labels, table, exog, by_series, series, row_numbers=[None] * len(entries))
+    panel, layout = arrays.read_values(values, fitted)
+    labels = fitted or Labels(layout, counting, as_ids(ids) if ids else None)
+    by_series = by_series and arrays.is_list_of_arrays(exog)
+    if by_series and not (labels.regressors or _must_be_matched(exog, numbers)):
+        by_series = False  # The list is then read as any array is.
+        if exog_by_id:  # Even so, a dict is never one (time, k) matrix.
+            exog = [arrays.as_matrix(arrays.numbers(one, "exog")) for one in exog]
+    return Source(labels, panel, exog, by_series, row_numbers=numbers)
+
+
+def _must_be_matched(exog: Sequence[Any], row_numbers: list[np.ndarray | None]) -> bool:
+    """Whether the values have telling row numbers, or the same columns come in several orders."""
+    orders = {tuple(map(str, getattr(one, "columns", ()))) for one in exog}
+    return len(orders) > len(set(map(frozenset, orders))) or not all(map(only_count, row_numbers))
+
+
+def only_count(row_numbers: np.ndarray | None) -> bool:
+    """Whether row numbers say nothing, since they are absent or run 0, 1, 2, ..."""
+    return row_numbers is None or np.array_equal(row_numbers, np.arange(len(row_numbers)))
+
+
+def _names(series: Sequence[Any]) -> list[Any]:
+    """The names in a list, if each series has its own."""
+    names = [getattr(one, "name", None) for one in series]
+    return names if len(set(names) - {None, ""}) == len(names) else []
+
+
+def _are_ids(names: list[Any], fitted: Labels, new_series: bool) -> bool:
+    return (
+        bool(names) and fitted.ids is not None and (new_series or min(fitted.rows_of(names)) >= 0)
+    )
+
+
+def _in_rows(entries: Sequence[Any], rows: list[int], count: int) -> list[Any]:
+    """Each entry at its row, and an empty one at the others. One number stands for one step."""
+    by_row = {row: [x] if np.isscalar(x) else x for row, x in zip(rows, entries, strict=True)}
+    return [by_row.get(row, []) for row in range(count)]
+
+
+def _joined(entries: Sequence[Any], options: FrameOptions, fitted: Reading | None) -> _Joined:
+    if not all(hasattr(one, "__len__") for one in entries):
+        raise TypeError("Each entry of a list or dict must be a series of values.")
+    filled = [one for one in entries if len(one)]
+    if all(map(nw.dependencies.is_pandas_series, filled)):
+        kinds = {(one.index.dtype.kind, str(getattr(one.index, "tz", None))) for one in filled}
+        if len(kinds) == 1 and all(one.index.nlevels == 1 for one in filled):
+            return _joined_by_pandas(entries, filled, options, fitted)
+    tables = [assign_roles(one, options, fitted) if one else None for one in map(collect, entries)]
+    values = [entries[j] if one is None else _values(one, j) for j, one in enumerate(tables)]
+    if any(one and one.times for one in tables):
+        return _stacked(tables, values), values, []
+    return None, values, [None if one is None else one.row_numbers for one in tables]
+
+
+def _joined_by_pandas(
+    entries: Sequence[Any], filled: list[Any], options: FrameOptions, fitted: Reading | None
+) -> _Joined:
+    """Indexes of one kind are judged as one: the row numbers of some entry may look like years."""
+    whole = nw.dependencies.get_pandas().concat(filled).rename("y")
+    numbered = whole.index.dtype.kind in "iu"
+    table = collect(whole)
+    distinct = collect(whole[~whole.index.duplicated()].sort_index()) if numbered else table
+    assert table is not None and distinct is not None
+    if times := assign_roles(distinct, options, fitted).times:
+        return replace(table, times=times[:1], value="y"), entries, []
+    ends = np.cumsum(list(map(len, entries)))
+    values = floats(table["y"], lambda row: f"entry {np.searchsorted(ends, row, 'right')}")
+    numbers = np.split(whole.index.to_numpy(), ends[:-1])
+    return None, np.split(values, ends[:-1]), [x if len(x) else None for x in numbers]
+
+
+def _values(table: Table, place: int) -> np.ndarray:
+    names = table.others if table.value is None else [table.value]
+    if len(names) != 1 or table.ids:
+        raise ValueError(f"Entry {place} must be one series, but has {table.names}.")
+    return floats(table[names[0]], lambda row: f"row {row} of entry {place}")
+
+
+def _stacked(tables: list[Table | None], values: list[Any]) -> Table:
+    times = []
+    for j, table in enumerate(tables):
+        if table is not None and len(table.times) == 1:
+            times.append(table[table.times[0]].alias("ds").to_frame())
+        elif len(values[j]):
+            raise ValueError(
+                f"Some of the series have times, but entry {j} has none. Give it an index."
+            )
+    if len({str(getattr(part["ds"].dtype, "time_zone", None)) for part in times}) > 1:
+        raise ValueError("The series are in different time zones. Convert them to one.")
+    frame = nw.maybe_reset_index(nw.concat(times))
+    column = nw.new_series("y", np.concatenate(values, dtype=float), backend=frame.implementation)
+    return replace(Table.of(frame.with_columns(column)), times=("ds",), value="y")
