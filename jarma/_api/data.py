@@ -12,6 +12,9 @@ from jarma._terms.columns import column_names
 from jarma._terms.options import TermOptions
 from jarma._terms.term import Term
 
+_FRAME_ARGUMENTS = [one.name for one in fields(FrameOptions)]
+_TERM_ARGUMENTS = [one.name for one in fields(TermOptions)]
+
 
 def checked_model(order: Any, seasonal_order: Any, constant: bool | None) -> Model:
     """The model without its regressors, to be checked before the slow reading of data."""
@@ -24,12 +27,10 @@ def checked_model(order: Any, seasonal_order: Any, constant: bool | None) -> Mod
 
 def options_among(arguments: Mapping[str, Any]) -> tuple[FrameOptions, TermOptions]:
     """How to read the data and which terms to add, from a call's arguments by name."""
-    reading, terms = (
-        {one.name: arguments[one.name] for one in fields(kind) if one.name in arguments}
-        for kind in (FrameOptions, TermOptions)
-    )
-    term_options = TermOptions(**terms)
-    return term_options.reading(FrameOptions(**reading)), term_options
+    reading = {name: arguments[name] for name in _FRAME_ARGUMENTS if name in arguments}
+    terms = {name: arguments[name] for name in _TERM_ARGUMENTS if name in arguments}
+    counts_days = terms.get("holidays") is not None
+    return FrameOptions(**reading, counts_days=counts_days), TermOptions(**terms)
 
 
 def read_for(period: int, y: Any, exog: Any, options: FrameOptions) -> Dataset:

@@ -152,20 +152,15 @@ def fit(
     )
     held = np.broadcast_to(np.nan, (len(panel), len(names)))
     if values:
-        held = np.stack(
-            [
-                _by_series(values.get(j, np.nan), len(panel), (), f"fixed[{k!r}]")
-                for j, k in enumerate(names)
-            ],
-            1,
-        )
+        held = held.copy()
+        for j, value in values.items():
+            held[:, j] = _by_series(value, len(panel), (), f"fixed[{names[j]!r}]")
     given = None
     if start is not None and not isinstance(start, str):
         procedure.require_search("start")
         parts = options.start_coefficients(start, model)
-        given = np.concatenate(
-            [_by_series(x, len(panel), x.shape[-1:], "start") for x in parts], 1
-        )[:, None]
+        rows = [_by_series(part, len(panel), part.shape[-1:], "start") for part in parts]
+        given = np.concatenate(rows, 1)[:, None]
     if rule := term_options.outlier_rule:
         procedure.require_search("outliers")
         if procedure.shared:

@@ -84,6 +84,12 @@ def looks_dated(text: str) -> bool:
     return _shape(text) in (*_FORMS, "nnY", "nnn") and _shape(text) not in ("Y", "D")
 
 
+def names_a_day(text: str) -> bool:
+    """Whether this is shaped like a date with a year, a month and a day, unlike "July 4th"."""
+    shape = _shape(text)
+    return shape in ("nnY", "nnn", "Ywnn") or "%d" in _FORMS.get(shape, "")
+
+
 def orders_for(texts: list[str]) -> list[str]:
     """The orders of day and month that have to be tried."""
     shapes = {_shape(text) for text in texts[:: len(texts) // 200 + 1]}
@@ -157,9 +163,9 @@ def _as_times(moments: list[dt.datetime], spelling: str | None) -> Times:
 def _moments(texts: list[str], spelling: str, latest_year: int) -> list[dt.datetime]:
     date_of, time_of = cache(partial(_date, order=spelling)), cache(_time_of_day)
     moments: list[dt.datetime] = []
-    short = "%y" in spelling
+    short = np.full(len(texts), "%y" in spelling)  # Which years have only two digits.
     try:
-        for text in texts:
+        for j, text in enumerate(texts):
             if ends_day := "24:00" in text and _END_OF_DAY.search(text):
                 text = text.replace("24:00", "00:00", 1)
             if "%" in spelling:
@@ -168,18 +174,18 @@ def _moments(texts: list[str], spelling: str, latest_year: int) -> list[dt.datet
                 moments.append(_iso(text))
             else:
                 date, time = _split(text)
-                day, short = date_of(date)
+                day, short[j] = date_of(date)
                 moments.append(dt.datetime.combine(day, time_of(time)))
             if ends_day:
                 moments[-1] += dt.timedelta(days=1)
     except ValueError:
         raise Unreadable(len(moments)) from None
-    if not short:
+    if not short.any():
         return moments
     if "%" not in spelling and _lacks_years(texts):
         raise Unreadable(0)
     years = codes.full_years([moment.year for moment in moments], latest_year)
-    return [moment.replace(year=year) for moment, year in zip(moments, years, strict=True)]
+    return [one.replace(year=years[j]) if short[j] else one for j, one in enumerate(moments)]
 
 
 def _iso(text: str) -> dt.datetime:

@@ -1,6 +1,6 @@
 """Seasons of any length, as sums of sines and cosines."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self
@@ -93,9 +93,7 @@ def longer_period(calendar: Calendar, period: int) -> float | None:
     week = float(_steps_a_week(calendar)[1])
     if period > 1 and week == period:
         return week * _WEEKS_A_YEAR
-    return (
-        week if period > 1 and week > period and week % period == 0 and week <= 7 * period else None
-    )
+    return week if 1 < period < week <= 7 * period and week % period == 0 else None
 
 
 def warn_of_closed_days(terms: Sequence[Fourier], calendar: Calendar) -> None:
@@ -111,37 +109,37 @@ def warn_of_closed_days(terms: Sequence[Fourier], calendar: Calendar) -> None:
             )
 
 
-def checked_period(period: Any, name: str) -> float:
+def _checked_period(period: Any, name: str) -> float:
     if isinstance(period, bool) or not isinstance(period, Real) or not 2 <= float(period) < np.inf:
         raise ValueError(f"A period in {name} must be a number of steps from 2 up, not {period!r}.")
     return float(period)
 
 
-def _is_among(frequency: float, frequencies: set[float]) -> bool:
-    return round(frequency, 12) in frequencies
-
-
-def _frequencies(period: float, harmonics: Sequence[int]) -> set[float]:
+def _frequencies(period: float, harmonics: Iterable[int]) -> set[float]:
     return {round(j / period, 12) for j in harmonics}
+
+
+def _claimed(period: float, highest: int, most: int, taken: set[float]) -> tuple[int, ...]:
+    """At `most` so many harmonics up to the `highest`, whose frequencies now join those `taken`."""
+    free = [j for j in range(1, highest + 1) if round(j / period, 12) not in taken][:most]
+    taken |= _frequencies(period, free)
+    return tuple(free)
 
 
 def read_seasons(seasons: object) -> list[Fourier]:
     """The terms of `seasons=`. A wave that two periods share belongs to the shorter."""
-    if seasons is None:
-        return []
     if not isinstance(seasons, Mapping):
         raise TypeError(
             "seasons must map each period to its number of harmonics, as in "
             f"{{365.25: 3, 7: 2}}, not {seasons!r}."
         )
     terms, taken = [], set[float]()
-    for period, given in sorted((checked_period(k, "seasons"), v) for k, v in seasons.items()):
+    for period, given in sorted((_checked_period(k, "seasons"), v) for k, v in seasons.items()):
         order, most = whole_number(given, f"seasons[{period:g}]"), min(period // 2, _LARGEST_ORDER)
         if order > most:
             raise ValueError(f"A period of {period:g} has at most {most:g} harmonics, not {order}.")
-        harmonics = tuple(j for j in range(1, order + 1) if not _is_among(j / period, taken))
-        taken |= _frequencies(period, harmonics)
-        terms += [Fourier(period, harmonics, order=len(harmonics))] * bool(harmonics)
+        if harmonics := _claimed(period, order, order, taken):
+            terms.append(Fourier(period, harmonics, order=len(harmonics)))
     return terms
 
 
@@ -157,14 +155,12 @@ def split_periods(period: Any, given: Sequence[Fourier]) -> tuple[int, list[Four
     if not several and not (isinstance(period, float | np.floating) and period != 1):
         return whole_number(period, "period", 1), []
     listed = [k for k in (period if several else [period]) if isinstance(k, bool) or k != 1]
-    periods = sorted({checked_period(k, "period") for k in listed})
+    periods = sorted({_checked_period(k, "period") for k in listed})
     own = int(periods.pop(0)) if periods and periods[0].is_integer() else 1
     taken = _frequencies(own, range(1, own // 2 + 1))
     taken = taken.union(*(_frequencies(term.period, term.harmonics) for term in given))
     terms = []
-    for length in (k for k in periods if k not in [term.period for term in given]):
-        possible = range(1, min(int(length // 2), _LARGEST_ORDER) + 1)
-        harmonics = tuple(j for j in possible if not _is_among(j / length, taken))[:MOST_HARMONICS]
-        taken |= _frequencies(length, harmonics)
+    for length in sorted(set(periods) - {term.period for term in given}):
+        harmonics = _claimed(length, min(int(length // 2), _LARGEST_ORDER), MOST_HARMONICS, taken)
         terms.append(Fourier(length, harmonics, order=len(harmonics), chosen=True))
     return own, terms

@@ -1,18 +1,20 @@
-"""Dicts, lists and frames of holidays, as a name and a day for each row."""
+"""The days of the holidays in a dict, a list or a frame."""
 
 import datetime as dt
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from jarma._data import codes, date_text
-from jarma._data.clock import MICROSECONDS_A_DAY, Clock, Times
+from jarma._data import date_text
+from jarma._data.clock import MICROSECONDS_A_DAY, Clock
 from jarma._data.columns import floats, tidy
 from jarma._data.table import Table, collect
 
+Listing = dict[str, list[tuple[int, int, int]]]
+"""For each date of a holiday: its day since 1970, and how many days before and after count."""
 LONGEST_WINDOW = 366
 _UNNAMED = "holiday"
 _NAME_COLUMNS = ("holiday", "name")
@@ -25,48 +27,29 @@ _FORMS = (
 _REMEDY = "Write it in full, as in '2024-12-25', or pass a datetime.date."
 
 
-class HolidayList(NamedTuple):
-    """The name and the date of each row, with the dates as they were given."""
+def read_listing(given: Any, ids: Sequence[Hashable], zone: str | None) -> Listing:
+    """The holidays for data with these id columns and this time zone.
 
-    names: list[str]
-    dates: list[Any]
-    windows: np.ndarray | None = None
-    """(row, 2): the days before and after."""
-
-
-def read_listing(given: Any, ids: Sequence[Hashable]) -> HolidayList:
-    """The holidays of a frame, a dict or a list of dates. `ids` name the data's id columns."""
-    return _split_shared_dates(_rows(given, ids))
-
-
-def _split_shared_dates(listing: HolidayList) -> HolidayList:
-    """A row for each holiday in a name such as "A; B", if A or B is also listed otherwise."""
-    uses = Counter(part for name in set(listing.names) for part in name.split(_JOINER))
-    names, rows = [], []
-    for row, name in enumerate(listing.names):
+    A name such as "A; B" is two holidays if A or B is also listed otherwise.
+    """
+    table = collect(given)
+    pairs = _from_items(given) if table is None else _from_table(table, ids)
+    if not pairs:
+        return {}
+    for name, date in pairs:
+        if _is_missing(name):
+            raise ValueError(f"The holiday on {date} has no name. Give it one, or drop that row.")
+    names = [str(name).strip() for name, _ in pairs]
+    before = _window(table, "lower_window", -1, len(pairs))
+    after = _window(table, "upper_window", 1, len(pairs))
+    days = _days(names, [date for _, date in pairs], zone).tolist()
+    uses = Counter(part for name in set(names) for part in name.split(_JOINER))
+    listing: Listing = defaultdict(list)
+    for row, name in enumerate(names):
         parts = name.split(_JOINER)
         for part in parts if any(uses[part] > 1 for part in parts) else [name]:
-            names.append(part)
-            rows.append(row)
-    windows = None if listing.windows is None else listing.windows[rows]
-    return HolidayList(names, [listing.dates[row] for row in rows], windows)
-
-
-def _rows(given: Any, ids: Sequence[Hashable]) -> HolidayList:
-    if (table := collect(given)) is not None:
-        for name in (name for name in ids if table.find(name) is not None):
-            raise ValueError(
-                f"The holidays have the id column {name!r}, but every holiday applies to all "
-                "series. Drop that column if they do. Otherwise give each group's holidays names "
-                "of their own, fit each group alone, or pass them as regressors with exog=."
-            )
-        return _from_table(table)
-    if isinstance(given, Mapping):
-        return _from_dict(given)
-    if not _is_date(given) and (isinstance(given, str) or not isinstance(given, Iterable)):
-        raise TypeError(f"holidays cannot be {given!r}. {_FORMS}")
-    dates = _items(given)
-    return HolidayList([_UNNAMED] * len(dates), dates)
+            listing[part].append((days[row], before[row], after[row]))
+    return listing
 
 
 def _items(values: Any) -> list[Any]:
@@ -78,25 +61,29 @@ def _items(values: Any) -> list[Any]:
     return list(values) if is_many else [values]
 
 
-def _name(value: object, date: object) -> str:
-    if _is_missing(value):
-        raise ValueError(f"The holiday on {date} has no name. Give it one, or drop that row.")
-    return str(value).strip()
-
-
-def _from_dict(given: Mapping[Any, Any]) -> HolidayList:
-    """The dict may map names to dates, or dates to names."""
+def _from_items(given: Any) -> list[tuple[Any, Any]]:
+    """The name and date of each holiday, from dates alone or from a dict in either direction."""
+    if not isinstance(given, Mapping):
+        if (isinstance(given, str) or not isinstance(given, Iterable)) and not _is_date(given):
+            raise TypeError(f"holidays cannot be {given!r}. {_FORMS}")
+        return [(_UNNAMED, date) for date in _items(given)]
     pairs = [(key, item) for key, values in given.items() for item in _items(values)]
-    if all(_is_date(key) and isinstance(item, str) for key, item in pairs) and not any(
-        _is_day(item) and isinstance(key, str) for key, item in pairs
-    ):
-        pairs = [(name, date) for date, name in pairs]
-    return HolidayList([_name(name, date) for name, date in pairs], [date for _, date in pairs])
+    keys_are_dates = all(_is_date(key) and isinstance(item, str) for key, item in pairs)
+    if keys_are_dates and not any(isinstance(key, str) and _is_day(item) for key, item in pairs):
+        return [(name, date) for date, name in pairs]
+    return pairs
 
 
-def _from_table(table: Table) -> HolidayList:
+def _from_table(table: Table, ids: Sequence[Hashable]) -> list[tuple[Any, Any]]:
+    """The name and date in each row."""
+    if found := [name for name in ids if table.find(name) is not None]:
+        raise ValueError(
+            f"The holidays have the id column {found[0]!r}, but every holiday applies to all "
+            "series. Drop that column if they do. Otherwise give each group's holidays names "
+            "of their own, fit each group alone, or pass them as regressors with exog=."
+        )
     if not len(table):
-        return HolidayList([], [])
+        return []
     bounds = [table.find(name) for name in ("lower_window", "upper_window")]
     values = {k: table[k].to_list() for k in (*table.names, *table.index) if k not in bounds}
     first = {
@@ -121,17 +108,14 @@ def _from_table(table: Table) -> HolidayList:
     named = [k for k in texts if k in map(table.find, _NAME_COLUMNS) or not _is_date(first[k])]
     named = named or [k for k in texts if not _is_day(first[k])]
     if not named and all(k == date or k in bounds for k in table.names):
-        names = [_UNNAMED] * len(table)
-    else:
-        names = list(map(_name, values[only(named, _NAME_COLUMNS, "names")], values[date]))
-    windows = [_window(table, bounds[0], -1), _window(table, bounds[1], 1)]
-    return HolidayList(names, dates=values[date], windows=np.stack(windows, 1))
+        return [(_UNNAMED, day) for day in values[date]]
+    return list(zip(values[only(named, _NAME_COLUMNS, "names")], values[date], strict=True))
 
 
-def _window(table: Table, name: Hashable | None, sign: int) -> np.ndarray:
-    """Prophet's `lower_window` or `upper_window`, as a number of days."""
-    if name is None:
-        return np.zeros(len(table), np.int64)
+def _window(table: Table | None, column: str, sign: int, count: int) -> list[int]:
+    """Prophet's `lower_window` or `upper_window` of each of `count` rows, as a number of days."""
+    if table is None or (name := table.find(column)) is None:
+        return [0] * count
     days = sign * floats(table[name], lambda row: f"row {row} of the holidays")
     days = np.where(np.isnan(days), 0, days)
     if (wrong := (days < 0) | (days > LONGEST_WINDOW) | (days != days.round())).any():
@@ -140,7 +124,7 @@ def _window(table: Table, name: Hashable | None, sign: int) -> np.ndarray:
             f"{name} must be a whole number of days from 0 to {sign * LONGEST_WINDOW}, but row "
             f"{row} of the holidays has {sign * days[row]:g}."
         )
-    return days.astype(np.int64)
+    return days.astype(int).tolist()
 
 
 def _is_missing(value: object) -> bool:
@@ -151,42 +135,38 @@ def _is_missing(value: object) -> bool:
     return isinstance(value, float | np.floating | np.datetime64) and bool(np.isnan(value))
 
 
-def _is_date(value: object) -> bool:
-    """Whether this is a date, or is written like one."""
-    if isinstance(value, str | int | np.integer):
-        text = tidy(value)
-        return date_text.looks_dated(text) or bool(re.fullmatch(r"[12]\d{7}", text))
-    return isinstance(value, dt.date | np.datetime64) or type(value).__name__ == "Period"
-
-
 def _as_text(value: Any) -> str:
     if isinstance(value, np.datetime64) and np.datetime_data(value.dtype)[0] not in ("Y", "M"):
         return str(value.astype("datetime64[s]"))
     return value.isoformat() if isinstance(value, dt.date) else tidy(value)
 
 
+def _is_date(value: object) -> bool:
+    """Whether this is a date, or is written like one."""
+    text = _as_text(value)
+    return date_text.looks_dated(text) or bool(re.fullmatch(r"[12]\d{7}", text))
+
+
 def _is_day(value: object) -> bool:
-    """Whether this is a date with a year, a month and a day, which "July 4th" is not."""
-    if not _is_date(value):
-        return False
-    without_time = re.sub(r"(\d\d?:|(?<=\d)T)\d\d.*", "", _as_text(value))
-    words = re.findall(r"\d+|[^\W\d_]+", without_time)
-    parts = [word for word in words if word.isdigit() or codes.number_of(word)]
-    return len(parts) == 3 or (bool(parts) and len(parts[0]) == len("YYYYMMDD"))
+    return _is_date(value) and date_text.names_a_day(_as_text(value))
 
 
-def _checked_text(value: Any, name: str) -> str:
-    if _is_missing(value):
-        raise ValueError(f"A date of the holiday {name!r} is missing. Give it, or drop that row.")
-    if not _is_day(value):
-        raise ValueError(
-            f"The holiday {name!r} has {value!r}, which is not a day of a given year. {_REMEDY}"
-        )
-    return _as_text(value)
+def _days(names: list[str], dates: list[Any], zone: str | None) -> np.ndarray:
+    """The dates as days since 1970, if only one order of day and month fits them all.
 
-
-def _times(texts: list[str], names: Sequence[str]) -> Times:
-    """The times that the texts spell, if only one order of day and month fits them all."""
+    A midnight is the day that it begins, in whatever zone. Another zoned time is an instant, and
+    falls on the day that the clock of the data's `zone` then shows.
+    """
+    for name, date in zip(names, dates, strict=True):
+        if _is_missing(date):
+            raise ValueError(
+                f"A date of the holiday {name!r} is missing. Give it, or drop that row."
+            )
+        if not _is_day(date):
+            raise ValueError(
+                f"The holiday {name!r} has {date!r}, which is not a day of a given year. {_REMEDY}"
+            )
+    texts = list(map(_as_text, dates))
     orders = max((date_text.orders_for([text]) for text in texts), key=len)
     try:
         times, *rivals = date_text.read_texts(texts, orders)
@@ -194,25 +174,13 @@ def _times(texts: list[str], names: Sequence[str]) -> Times:
         j = error.args[0]
         raise ValueError(f"Cannot read the date {texts[j]!r} of {names[j]!r}. {_REMEDY}") from None
     for rival in rivals:
-        for j in np.flatnonzero(rival.ticks != times.ticks)[:1]:
+        if (differs := rival.ticks != times.ticks).any():
+            j = differs.argmax()
             raise ValueError(
                 f"The date {texts[j]!r} of {names[j]!r} could be {times.spelling} or "
                 f"{rival.spelling}. Write the year first, as in '2024-12-25', or convert the text "
                 "to dates."
             )
-    return times
-
-
-def read_days(values: Sequence[Any], names: Sequence[str], zone: str | None) -> np.ndarray:
-    """Days since 1970. `names` has the holiday of each value, and `zone` is that of the data.
-
-    A midnight is the day that it begins, in whatever zone. Another zoned time is an instant, and
-    falls on the day that the data's clock then shows.
-    """
-    if not len(values):
-        return np.zeros(0, np.int64)
-    texts = list(map(_checked_text, values, names))
-    times = _times(texts, names)
     if (wall := times.wall) is None:
         return times.ticks // times.clock.day
     if zone is not None:

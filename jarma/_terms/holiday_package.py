@@ -16,7 +16,7 @@ import numpy as np
 
 from jarma._data.calendar import month_start
 from jarma._data.notices import FitWarning, warn
-from jarma._terms.holiday_lists import HolidayList
+from jarma._terms.holiday_lists import Listing
 from jarma._terms.spans import show_day, years_of
 
 _YEARS_AHEAD = 50
@@ -34,16 +34,14 @@ _QUALIFIERS = (
 )
 """A calendar's attributes that hold a pattern such as "%s (observed)"."""
 
-Row = tuple[str, dt.date]
-"""The name of a holiday, and one of its dates."""
-Renamings = list[tuple[re.Pattern[str], str]]
+_Renamings = list[tuple[re.Pattern[str], str]]
 
 
-class Translated(NamedTuple):
-    """One date of a holiday, with its name in English and in the calendar's language."""
+class _Row(NamedTuple):
+    """One date of a holiday, or of the day off that is given for it."""
 
-    english: str
-    local: str
+    name: str
+    is_day_off: bool
     date: dt.date
 
 
@@ -72,9 +70,7 @@ def copied(calendar: Any) -> Any:
     return copy.deepcopy(calendar)
 
 
-def write_out(
-    given: Any, days: tuple[int, int], daily: bool
-) -> tuple[HolidayList, tuple[int, int]]:
+def write_out(given: Any, days: tuple[int, int], daily: bool) -> tuple[Listing, tuple[int, int]]:
     """The holidays in the order of their names, and the first and last day that they cover."""
     since = max(getattr(part, "start_year", dt.MINYEAR) for part in _parts(given))
     until = min(getattr(part, "end_year", dt.MAXYEAR - 1) for part in _parts(given))
@@ -94,8 +90,9 @@ def write_out(
         # Only the fitted years count here. A holiday warns when a forecast outruns its dates.
         lacks = {str(one.message) for one in caught if one.category is UserWarning}
         rows, lone_removals = _edited_rows(given, years, fitted)
-    for one in (one for one in caught if one.category is FitWarning):
-        warn(str(one.message))  # It came from a fit in another thread.
+    for one in caught:
+        if one.category is FitWarning:  # It came from a fit in another thread.
+            warn(str(one.message))
     for lack in sorted(lacks):
         warn(
             f"The data run from {first} to {last}, but the calendar of holidays says: {lack} The "
@@ -108,13 +105,11 @@ def write_out(
             "worked out, and still count in the other years. Whether you meant one year or all, "
             f"make the calendar with years=range({first}, {last + 1}) before you remove them."
         )
-    ordered = sorted(_settle_observed(rows, daily))
-    listing = HolidayList([name for name, _ in ordered], [date for _, date in ordered])
     start, stop = month_start(12 * (np.array([years.start, years.stop]) - 1970)).tolist()
-    return listing, (start, stop - 1)
+    return _listing(rows, daily), (start, stop - 1)
 
 
-def _rows(calendar: Any, years: range | list[int]) -> set[Row]:
+def _rows(calendar: Any, years: range | list[int]) -> set[_Row]:
     """The holidays of these years, which the calendar works out if it has not yet."""
     calendar.expand = True
     for year in years:
@@ -123,26 +118,20 @@ def _rows(calendar: Any, years: range | list[int]) -> set[Row]:
     dates = [date for date in calendar if date.year in years]
     named = [(name, date) for date in dates for name in calendar.get_list(date)]
     plain = {name: _plain_name(name, patterns) for name in dict(named)}
-    return {(plain[name], date) for name, date in named}
+    return {_Row(*plain[name], date) for name, date in named}
 
 
-def _unedited(part: Any) -> Any:
+def _unedited(part: Any, in_english: bool = False) -> Any:
     """A copy of one calendar without the days that the caller has added or removed."""
     part = copied(part)
     part.clear()
     part.years.clear()
-    return part
-
-
-def _in_english(part: Any) -> Any:
-    """`_unedited`, and in English if the package has that translation."""
-    part = _unedited(part)
-    if _ENGLISH in part.supported_languages:
+    if in_english and _ENGLISH in part.supported_languages:
         part.tr = _package_classes(part)[0](language=_ENGLISH).tr
     return part
 
 
-def _edited_rows(given: Any, years: range, fitted: range) -> tuple[set[Row], list[str]]:
+def _edited_rows(given: Any, years: range, fitted: range) -> tuple[set[_Row], list[str]]:
     """The calendar's holidays, and those whose removal could mean one year or all.
 
     The package forgets a removal in each year that it works out later. Here a holiday that was
@@ -153,44 +142,42 @@ def _edited_rows(given: Any, years: range, fitted: range) -> tuple[set[Row], lis
     # what was taken from a sum.
     edited = _rows(copied(given), filled)
     later = _rows(copied(given), [year for year in years if year not in filled])
-    usual: set[Row] = set()
-    translated: list[Translated] = []
+    usual, translated = set[_Row](), []
     for part in _parts(given):
         local = _rows(_unedited(part), years)
         usual |= local
-        translated += _translations(_rows(_in_english(part), years), local)
-    removed = _dates_by_name(row for row in usual if row[1].year in filled)
-    kept, returning = _dates_by_name(edited), _dates_by_name(later)
-    gone = removed.keys() - kept.keys()
-    lone = sorted(
-        name
-        for name in gone
-        if len({date.year for date in removed[name]}) == 1
-        and any(date.year in fitted for date in returning.get(name, ()))
-    )
-    gone.difference_update(lone)
-    rows = edited | {row for row in later if row[0].removesuffix(OBSERVED) not in gone}
-    official = _labelled([row for row in translated if (row.local, row.date) in rows])
-    return official | (rows - usual), lone
+        translated += _translations(_rows(_unedited(part, in_english=True), years), local)
+    listed = _dates_by_name(row for row in usual if row.date.year in filled)
+    gone = listed.keys() - {row.name for row in edited}
+    returning = {row.name for row in later if row.date.year in fitted}
+    lone = {name for name in gone & returning if len({date.year for date in listed[name]}) == 1}
+    rows = edited | {row for row in later if row.name not in gone or row.name in lone}
+    translated = [(english, local) for english, local in translated if local in rows]
+    # Holidays are told apart in English, and each is called by its commonest local name.
+    labels: dict[str, str] = {}
+    for (key, name), _ in Counter((one.name, own.name) for one, own in translated).most_common():
+        labels.setdefault(key, f"{name} ({key})" if name in labels.values() else name)
+    official = {english._replace(name=labels[english.name]) for english, _ in translated}
+    return official | (rows - usual), sorted(lone)
 
 
-def _settle_observed(rows: set[Row], daily: bool) -> set[Row]:
+def _listing(rows: set[_Row], daily: bool) -> Listing:
     """A day off beside its holiday is an event of its own in daily data, and none in coarser.
 
     Where the calendar lists only the day off, as an exchange's does, that is the holiday.
     """
     around = [dt.timedelta(k) for k in range(-_FARTHEST_OBSERVED, _FARTHEST_OBSERVED + 1)]
-    settled = set()
-    for name, date in rows:
-        own = name.removesuffix(OBSERVED)
-        if own == name or not any((own, date + move) in rows for move in around):
-            settled.add((own, date))
-        elif daily and (own, date) not in rows:
-            settled.add((name, date))
-    return settled
+    listing: Listing = defaultdict(list)
+    for name, is_day_off, date in rows:
+        if is_day_off and any((name, False, date + move) in rows for move in around):
+            if not daily or (name, False, date) in rows:
+                continue
+            name += OBSERVED
+        listing[name].append(((date - dt.date(1970, 1, 1)).days, 0, 0))
+    return dict(sorted(listing.items()))
 
 
-def _renamings(calendars: Iterable[Any]) -> Renamings:
+def _renamings(calendars: Iterable[Any]) -> _Renamings:
     """Patterns that take "(estimated)" off a name, and put "(observed)" into English."""
     found = []
     for calendar in calendars:
@@ -209,62 +196,45 @@ def _renamings(calendars: Iterable[Any]) -> Renamings:
     return found + [(re.compile(rf"(.+) \({k}\)"), rf"\1{kept}") for k, kept in english.items()]
 
 
-def _plain_name(name: str, patterns: Renamings) -> str:
-    """The name with no qualifier but `OBSERVED`."""
-    suffix = ""
+def _plain_name(name: str, patterns: _Renamings) -> tuple[str, bool]:
+    """The name with no qualifier, and whether it was that of a day off."""
+    is_day_off = False
     for pattern, plain in patterns:
         if match := pattern.fullmatch(name):
             name = match.expand(plain)
         if name.endswith(OBSERVED):
-            name, suffix = name.removesuffix(OBSERVED), OBSERVED
-    return name + suffix
+            name, is_day_off = name.removesuffix(OBSERVED), True
+    return name, is_day_off
 
 
-def _dates_by_name(rows: Iterable[Row]) -> dict[str, set[dt.date]]:
+def _dates_by_name(rows: Iterable[_Row]) -> dict[str, set[dt.date]]:
     """The dates of each holiday, with the days off that are given for it."""
     dates = defaultdict(set)
-    for name, date in rows:
-        dates[name.removesuffix(OBSERVED)].add(date)
+    for row in rows:
+        dates[row.name].add(row.date)
     return dates
 
 
-def _translations(english: set[Row], local: set[Row]) -> list[Translated]:
+def _translations(english: set[_Row], local: set[_Row]) -> list[tuple[_Row, _Row]]:
     """Pair the rows of one calendar in two languages.
 
     Where holidays share a date, a name goes with the one whose other dates are most like its own.
     """
     english_dates, local_dates = _dates_by_name(english), _dates_by_name(local)
-    names_on = defaultdict(list)
-    for name, date in sorted(local):
-        names_on[date].append(name)
+    rows_on = defaultdict(list)
+    for row in sorted(local):
+        rows_on[row.date].append(row)
 
-    def likeness(name: str, other: str) -> tuple[bool, float, bool]:
-        own = english_dates[name.removesuffix(OBSERVED)]
-        others = local_dates[other.removesuffix(OBSERVED)]
-        same_kind = name.endswith(OBSERVED) == other.endswith(OBSERVED)
-        return name == other, len(own & others) / len(own | others), same_kind
+    def likeness(row: _Row, other: _Row) -> tuple[bool, float, bool]:
+        own, others = english_dates[row.name], local_dates[other.name]
+        overlap = len(own & others) / len(own | others)
+        return row == other, overlap, row.is_day_off == other.is_day_off
 
-    found = []
-    for name, date in sorted(english):
-        # Of two holidays that always coincide, each gets a name of its own.
-        if candidates := names_on[date]:
-            best = max(candidates, key=lambda other: likeness(name, other))
-            found.append(Translated(name, best, date))
-            if len(candidates) > 1:
+    pairs = []
+    for row in sorted(english):
+        if candidates := rows_on[row.date]:
+            best = max(candidates, key=lambda other: likeness(row, other))
+            pairs.append((row, best))
+            if len(candidates) > 1:  # Of two holidays that always coincide, each gets its own name.
                 candidates.remove(best)
-    return found
-
-
-def _labelled(rows: list[Translated]) -> set[Row]:
-    """Holidays are told apart in English, and each is called by its commonest local name."""
-    pairs = Counter(
-        (row.english.removesuffix(OBSERVED), row.local.removesuffix(OBSERVED)) for row in rows
-    )
-    labels: dict[str, str] = {}
-    for (english, local), _ in pairs.most_common():
-        labels.setdefault(english, f"{local} ({english})" if local in labels.values() else local)
-    found = set()
-    for name, _, date in rows:
-        holiday = name.removesuffix(OBSERVED)
-        found.add((labels[holiday] + name.removeprefix(holiday), date))
-    return found
+    return pairs

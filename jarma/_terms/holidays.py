@@ -8,7 +8,7 @@ import numpy as np
 
 from jarma._data.calendar import Calendar
 from jarma._data.notices import warn
-from jarma._terms.holiday_lists import LONGEST_WINDOW, read_days, read_listing
+from jarma._terms.holiday_lists import LONGEST_WINDOW, read_listing
 from jarma._terms.holiday_package import OBSERVED, is_package_calendar, write_out
 from jarma._terms.spans import is_daily_or_finer, require_dates, show_day, spans
 from jarma._terms.term import Term
@@ -54,10 +54,8 @@ class Holiday(Term):
         held = spans(calendar, rows, steps)
         if len(steps):
             self._check_reach(held.first.min(), held.stop.max() - 1)
-        values = np.empty((len(steps), len(self.days)))
-        for column, days in enumerate(self.days):
-            values[:, column] = held.tally(np.array(days, np.int64))
-        return values
+        counts = [held.tally(np.array(days, np.int64)) for days in self.days]
+        return np.stack(counts, 1, dtype=float)
 
     def joined(self, parts: Sequence[Self], counts: Sequence[int]) -> Self | None:
         """A package's calendar was written out for other years in each part, and a list was not."""
@@ -91,13 +89,13 @@ class Holiday(Term):
             )
 
 
-def days_spanned(calendar: Calendar, lengths: np.ndarray) -> tuple[int, int]:
-    """The first and last day that series of these lengths hold."""
+def days_spanned(calendar: Calendar, lengths: np.ndarray, first: Any = 0) -> tuple[int, int]:
+    """The first and last day in `lengths` steps of each series, from its step `first` on."""
     require_dates(calendar, "holidays=")
     rows = np.flatnonzero(lengths)
-    first = spans(calendar, rows, np.zeros_like(rows)).first
-    stop = spans(calendar, rows, np.asarray(lengths, np.int64)[rows] - 1).stop
-    return int(first.min()), int(stop.max()) - 1
+    start = np.broadcast_to(first, len(lengths))[rows]
+    since, until = spans(calendar, rows, start), spans(calendar, rows, start + lengths[rows] - 1)
+    return int(since.first.min()), int(until.stop.max()) - 1
 
 
 def is_unseen(term: Term) -> TypeGuard[Holiday]:
@@ -118,9 +116,7 @@ def warn_of_unseen(
     """Warn of unseen holidays in a forecast. Those that the caller listed were named at the fit."""
     if not (unseen := [term for term in filter(is_unseen, terms) if term.covered]):
         return
-    rows = np.arange(len(first))
-    since, until = (spans(calendar, rows, steps) for steps in (first, first + horizon - 1))
-    days = since.first.min(), until.stop.max() - 1
+    days = days_spanned(calendar, np.full(len(first), horizon), first)
     if met := [term.label for term in unseen if term.falls_in(*days)]:
         warn(
             f"The holidays {met} fall in this forecast but never in the fitted data, so they "
@@ -136,46 +132,31 @@ def read_holidays(
     Only the spacing and the clock of `calendar` count, so every part of a panel gets these terms.
     `ids` are the columns that name the series.
     """
-    if given is None:
-        if window is not None:
-            raise ValueError("holiday_window is given without holidays. Pass holidays= too.")
-        return ()
-    require_dates(calendar, "holidays=")
-    daily, package = is_daily_or_finer(calendar), is_package_calendar(given)
-    listing, covered = (
-        write_out(given, days, daily) if package else (read_listing(given, ids), None)
-    )
-    dates = read_days(listing.dates, listing.names, calendar.clock.zone)
-    rows_of: dict[str, list[int]] = {}
-    for row, name in enumerate(listing.names):
-        rows_of.setdefault(name, []).append(row)
-    windows = np.zeros((len(dates), 2), np.int64) if listing.windows is None else listing.windows
-    for name, pair in _windows(window, list(rows_of)).items():
-        if isinstance(window, Mapping) or not (package and name.endswith(OBSERVED)):
-            windows[rows_of[name]] = pair
-    terms = [_holiday(k, dates[rows], windows[rows], daily, covered) for k, rows in rows_of.items()]
-    return _within(terms, days, listed=covered is None)
-
-
-def _windows(window: Any, names: list[str]) -> dict[str, tuple[int, int]]:
+    daily, covered = is_daily_or_finer(calendar), None
+    if is_package_calendar(given):
+        listing, covered = write_out(given, days, daily)
+    else:
+        listing = read_listing(given, ids, calendar.clock.zone)
+    rows = {name: np.array(dates, np.int64) for name, dates in listing.items()}
     if not isinstance(window, Mapping):
-        return {} if window is None else dict.fromkeys(names, _pair(window))
-    if unknown := [name for name in window if str(name) not in names]:
-        raise ValueError(
-            f"holiday_window names {unknown[0]!r}, which is not among the holidays {names}."
-        )
-    return {str(name): _pair(pair) for name, pair in window.items() if pair is not None}
+        both = None if window is None else _pair(window)
+        window = {name: both for name in rows if not (covered and name.endswith(OBSERVED))}
+    for name, sides in window.items():
+        if str(name) not in rows:
+            raise ValueError(
+                f"holiday_window names {name!r}, which is not among the holidays {list(rows)}."
+            )
+        if sides is not None:
+            rows[str(name)][:, 1:] = _pair(sides)
+    terms = [_holiday(name, own[:, 0], own[:, 1:], daily, covered) for name, own in rows.items()]
+    return _within(terms, days, listed=covered is None)
 
 
 def _pair(window: Any) -> tuple[int, int]:
     sides = window.tolist() if isinstance(window, np.ndarray) else window
     sides = sides if isinstance(sides, tuple | list) else (sides, sides)
-    if len(sides) != 2 or not all(
-        isinstance(side, int | np.integer)
-        and not isinstance(side, bool)
-        and 0 <= side <= LONGEST_WINDOW
-        for side in sides
-    ):
+    whole = all(isinstance(k, int | np.integer) and not isinstance(k, bool) for k in sides)
+    if len(sides) != 2 or not whole or min(sides) < 0 or max(sides) > LONGEST_WINDOW:
         raise ValueError(
             "holiday_window must be a number of days each way, (before, after), or a dict of those "
             f"by name, in whole days from 0 to {LONGEST_WINDOW}, not {window!r}. For the day "
@@ -220,12 +201,11 @@ def _within(terms: list[Holiday], days: tuple[int, int], listed: bool) -> tuple[
     for term in terms:
         if not term.falls_in(first, last):
             absent.append(term.label)
-            kept.append(replace(term, unseen=True))
+            term = replace(term, unseen=True)
         elif term.due and term.due[0] + 2 * _DRIFT <= last:
             ended.append(term.label)
-            kept.append(replace(term, due=()))
-        else:
-            kept.append(term)
+            term = replace(term, due=())
+        kept.append(term)
     span = f"the data, which run from {show_day(first)} to {show_day(last)}"
     if listed and absent:
         warn(

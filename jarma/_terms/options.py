@@ -1,7 +1,7 @@
 """The arguments of `fit`, `auto` and `ensemble` that ask for terms."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from jarma._data.read import Dataset
-from jarma._data.reading import FrameOptions
 from jarma._terms.fourier import Fourier, read_seasons, warn_of_closed_days
 from jarma._terms.holidays import days_spanned, read_holidays
 from jarma._terms.term import Term
@@ -30,11 +29,14 @@ class TermOptions:
     outliers: bool | float = False
 
     def __post_init__(self) -> None:
-        checked_week_start(self.week_start)
+        if self.holidays is None and self.holiday_window is not None:
+            raise ValueError("holiday_window is given without holidays. Pass holidays= too.")
+        if self.week_start is not None:
+            checked_week_start(self.week_start)
 
     @cached_property
     def fourier(self) -> list[Fourier]:
-        return read_seasons(self.seasons)
+        return [] if self.seasons is None else read_seasons(self.seasons)
 
     @property
     def outlier_rule(self) -> bool | float:
@@ -57,10 +59,6 @@ class TermOptions:
         lengths = [round(term.period) for term in (*self.fourier, *chosen)]
         return period if period > 1 else min(lengths, default=1)
 
-    def reading(self, options: FrameOptions) -> FrameOptions:
-        """How to read a frame for these terms."""
-        return replace(options, counts_days=self.holidays is not None)
-
     def with_weeks(self, data: Dataset) -> Dataset:
         """The data with the first day of their weeks, if that is given or holidays depend on it."""
         if self.holidays is None and self.week_start is None:
@@ -80,16 +78,18 @@ class TermOptions:
         self, data: Dataset, chosen: Sequence[Fourier] = (), fixed: Any = None
     ) -> tuple[Term, ...]:
         """The terms for these data and this `fixed=`. Outliers come later, from the fit."""
-        panel, calendar, ids = data.panel, data.labels.calendar, data.labels.reading.ids
-        warn_of_closed_days(self.waves(chosen), calendar)
-        days = (0, 0) if self.holidays is None else days_spanned(calendar, panel.lengths)
-        leap_is_fixed = isinstance(fixed, Mapping) and LEAP_YEAR in fixed
-        terms = (
-            *self.waves(chosen),
-            *read_holidays(self.holidays, self.holiday_window, days, calendar, ids),
-            *read_trading(self.trading_days, self.easter, panel, calendar, leap_is_fixed),
-        )
+        panel, calendar = data.panel, data.labels.calendar
+        terms: tuple[Term, ...] = ()
+        if waves := self.waves(chosen):
+            warn_of_closed_days(waves, calendar)
+            terms += waves
+        if self.holidays is not None:
+            days, ids = days_spanned(calendar, panel.lengths), data.labels.reading.ids
+            terms += read_holidays(self.holidays, self.holiday_window, days, calendar, ids)
+        if self.trading_days is not False or self.easter is not False:
+            leap_is_fixed = isinstance(fixed, Mapping) and LEAP_YEAR in fixed
+            terms += read_trading(self.trading_days, self.easter, panel, calendar, leap_is_fixed)
         names = [term.name for term in terms] + (["outliers"] if self.outlier_rule else [])
-        for name in (name for name in names if names.count(name) > 1):
-            raise ValueError(f"Two terms are called {name!r}. Rename the holiday.")
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"Two terms are called {repeated[0]!r}. Rename the holiday.")
         return terms

@@ -45,17 +45,13 @@ class Outliers(Term):
     recur: bool = False
     """Whether intervals allow for more of them. A file that lacks this field forecasts without."""
 
-    @property
-    def name(self) -> str:
-        return "outliers"
+    name = "outliers"
+    varies_by_series = True
+    is_selected = True
 
     @property
     def columns(self) -> list[str]:
         return [f"outlier{slot + 1}" for slot in range(self.steps.shape[1])]
-
-    @property
-    def varies_by_series(self) -> bool:
-        return True
 
     @property
     def used(self) -> np.ndarray:
@@ -72,10 +68,6 @@ class Outliers(Term):
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, steps=self.steps[rows], kinds=self.kinds[rows])
-
-    @property
-    def is_selected(self) -> bool:
-        return True
 
     def joined(self, parts: Sequence[Self], counts: Sequence[int]) -> Self:
         slots = max(len(part.columns) for part in parts)

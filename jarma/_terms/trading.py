@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from jarma._core.panel import Panel, runs
+from jarma._core.panel import Panel
 from jarma._data.calendar import Calendar, month_start, months_of
 from jarma._data.frequency import describe
 from jarma._data.opening import DAY_NAMES
@@ -32,9 +32,7 @@ class TradingDays(Term):
     """For each series, how many steps it takes to show the effect of a leap year, or `_NEVER`,
     which makes its seventh column zero. With None there is no such column."""
 
-    @property
-    def name(self) -> str:
-        return "trading_days"
+    name = "trading_days"
 
     @property
     def columns(self) -> list[str]:
@@ -78,7 +76,7 @@ def _steps_to_show_leap_year(panel: Panel, calendar: Calendar) -> np.ndarray:
     """
     observed = ~np.isnan(panel.values)
     rows = np.repeat(np.arange(len(panel)), panel.lengths)[observed]
-    steps = runs(0 * panel.lengths, panel.lengths)[observed]
+    steps = panel.steps[observed]
     column = _leap_year(spans(calendar, rows, steps))
 
     def steps_to_first(wanted: np.ndarray) -> np.ndarray:
@@ -114,9 +112,7 @@ class Easter(Term):
 
     days: int = 8
 
-    @property
-    def name(self) -> str:
-        return "easter"
+    name = "easter"
 
     @property
     def columns(self) -> list[str]:
@@ -155,28 +151,29 @@ def read_trading(
     """
     if not _is_switch(trading_days):
         raise TypeError(f"trading_days must be True or False, not {trading_days!r}.")
-    terms: list[Term] = [TradingDays()] if trading_days else []
-    if _is_switch(easter):
-        terms += [Easter()] if easter else []
-    elif isinstance(easter, int | np.integer) and 1 <= easter <= _MOST_EASTER_DAYS:
-        terms.append(Easter(days=int(easter)))
-    else:
+    terms: list[Term] = []
+    if trading_days:
+        remedy = "for a pattern within the week, use a seasonal period"
+        _require_months(calendar, "trading_days", remedy)
+        needed = 0 * panel.lengths if leap_is_fixed else _steps_to_show_leap_year(panel, calendar)
+        terms.append(TradingDays(None if (needed == _NEVER).all() else needed))
+    is_days = isinstance(easter, int | np.integer) and 1 <= easter <= _MOST_EASTER_DAYS
+    if not (_is_switch(easter) or is_days):
         raise ValueError(
             f"easter must be True, False or a whole number of days from 1 to {_MOST_EASTER_DAYS}, "
             f"not {easter!r}."
         )
-    remedies = {
-        "trading_days": "for a pattern within the week, use a seasonal period",
-        "easter": "give the dates of Easter in holidays=, with a holiday_window=",
-    }
-    for term in terms:
-        require_dates(calendar, f"{term.name}=")
-        if months_a_step(calendar) not in (1, 3):
-            raise ValueError(
-                f"{term.name}= is for monthly or quarterly data, but these are "
-                f"{describe(calendar)}. Leave it out; {remedies[term.name]}."
-            )
-    if trading_days:
-        needed = 0 * panel.lengths if leap_is_fixed else _steps_to_show_leap_year(panel, calendar)
-        terms[0] = TradingDays(None if (needed == _NEVER).all() else needed)
+    if easter:
+        remedy = "give the dates of Easter in holidays=, with a holiday_window="
+        _require_months(calendar, "easter", remedy)
+        terms.append(Easter() if _is_switch(easter) else Easter(days=int(easter)))
     return tuple(terms)
+
+
+def _require_months(calendar: Calendar, argument: str, remedy: str) -> None:
+    require_dates(calendar, f"{argument}=")
+    if months_a_step(calendar) not in (1, 3):
+        raise ValueError(
+            f"{argument}= is for monthly or quarterly data, but these are {describe(calendar)}. "
+            f"Leave it out; {remedy}."
+        )

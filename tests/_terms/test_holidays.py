@@ -13,6 +13,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import jarma
 from jarma._data.notices import FitWarning
 from jarma._data.read import read
 from jarma._terms.holidays import Holiday, days_spanned, read_holidays
@@ -148,7 +149,6 @@ def test_windows_by_row_and_by_name():
         (TEXT, 1.5, "whole days"),
         (TEXT, True, "whole days"),
         (TEXT, {"Easter": 1}, "not among the holidays"),
-        (None, 1, "without holidays"),
         ("US", None, "country_holidays"),
         (True, None, "country_holidays"),
     ],
@@ -156,6 +156,11 @@ def test_windows_by_row_and_by_name():
 def test_bad_input_is_refused(listed, window, message):
     with pytest.raises((ValueError, TypeError), match=message):
         terms_of(listed, window)
+
+
+def test_a_window_needs_holidays():
+    with pytest.raises(ValueError, match="without holidays"):
+        jarma.fit(pd.Series(1.0, DAYS), (0, 0, 0), holiday_window=1)
 
 
 def test_undated_data_are_refused():
