@@ -12,7 +12,7 @@ import re
 import sys
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
@@ -20,14 +20,13 @@ import jax
 import numpy as np
 
 from jarma._api.auto import auto, auto_procedure
-from jarma._api.data import checked_model
+from jarma._api.data import checked_model, options_among
 from jarma._api.ensemble import ensemble
 from jarma._api.fit import fit as fit_locally
 from jarma._batching.schedule import Workers
 from jarma._core.model import Model
+from jarma._data.notices import warn
 from jarma._data.partitions import FramePlan, plan_reading
-from jarma._data.reading import FrameOptions
-from jarma._data.seasons import DATES_OR_NONE
 from jarma._estimation import traced
 from jarma._estimation.options import one_of, parameter_names
 from jarma._procedures.outcome import CRITERIA
@@ -36,7 +35,6 @@ from jarma._results.forecast import checked_levels
 from jarma._terms.columns import column_names
 from jarma._terms.fourier import Fourier, split_periods
 from jarma._terms.holiday_package import copied, is_package_calendar
-from jarma._terms.options import TermOptions
 from jarma.process.params import ARMA_FIELDS, Params, whole_number
 
 try:
@@ -50,6 +48,8 @@ __all__ = ["fit", "forecast"]
 
 Order = traced.Order | Literal["ensemble"] | None
 _IS_FUTURE = "_jarma_future"
+_Work = Callable[[Any, pd.DataFrame], pd.DataFrame]
+"""Takes the result for a partition, and its rows of future regressors."""
 
 
 @dataclass(frozen=True)
@@ -76,19 +76,24 @@ class _Job:
             )
         _refuse_unknown(options, order)
         _refuse_positions(options)
+        if options.get("shared") is not None and frame.npartitions > 1:
+            warn(
+                "With Dask, shared parameters are shared only by the series of one partition. For "
+                "one value in all, use frame.repartition(npartitions=1), or jarma.fit."
+            )
         options = {"progress": False} | options
-        given = {k.name: options.pop(k.name) for k in fields(FrameOptions) if k.name in options}
+        reading, terms = options_among(options)
         period, devices = options.get("period"), options.pop("devices", None)
-        terms, cycle = _term_options(options), DATES_OR_NONE if period is None else period
+        from_dates = isinstance(period, str) and period == "infer"
         if _function(order) is fit_locally:
-            model = checked_model(order, options.get("seasonal_order", (0,) * 4), None)
-            cycle = terms.cycle(model.period)
-        elif not (isinstance(cycle, str) and (period == "infer" or (period is None and order))):
+            cycle: Any = terms.cycle(_given_model(order, options).period)
+        elif from_dates or (period is None and _function(order) is ensemble):
+            cycle = period
+        else:
             cycle = terms.cycle(*split_periods(period, terms.fourier))
-        reading = terms.reading(FrameOptions(**given))
         plan = plan_reading(frame, options.pop("exog", None), reading, cycle)
-        if isinstance(cycle, str) and order is None:  # An ensemble takes more from the dates.
-            options["period"] = terms.left_over(plan.period)
+        if from_dates:  # An ensemble takes more from the dates, and does so if it has no period.
+            options["period"] = terms.left_over(plan.period) if order is None else None
         if devices is not None:
             workers = Workers.of(devices)
             named = dict.fromkeys((*workers.devices, *workers.accelerators))
@@ -104,9 +109,10 @@ class _Job:
 
         The names of dated terms need the frame's times, and are left out without it.
         """
-        get, options, harmonics = self.options.get, _term_options(self.options), list[Fourier]()
+        get, harmonics = self.options.get, list[Fourier]()
+        _, options = options_among(self.options)
         if _function(self.order) is fit_locally:
-            model = checked_model(self.order, get("seasonal_order", (0,) * 4), get("constant"))
+            model = _given_model(self.order, self.options)
         else:
             period, harmonics = split_periods(get("period"), options.fourier)
             ranges = {k: self.options[k] for k in "pdqPDQ" if k in self.options}
@@ -123,19 +129,10 @@ class _Job:
         model = replace(model, regressors=len(regressors))
         return model, parameter_names(model, get("noise", "normal"), regressors)
 
-    def fit(self, rows: pd.DataFrame) -> Any:
-        data, options = self.plan.read(rows), dict(self.options)
-        if self.devices is not None:
-            options["devices"] = [_local_device(*device) for device in self.devices]
-        if _function(self.order) is fit_locally:
-            options["order"] = self.order
-        return _function(self.order)(data, **options)
-
-    def apply(
-        self, work: Callable[[pd.DataFrame], pd.DataFrame], frame: dd.DataFrame, meta: pd.DataFrame
-    ) -> dd.DataFrame:
-        """Run `work` on partitions that hold whole series."""
-        return frame.shuffle(list(self.plan.ids), ignore_index=True).map_partitions(work, meta=meta)
+    def apply(self, work: _Work, frame: dd.DataFrame, meta: pd.DataFrame) -> dd.DataFrame:
+        """Fit partitions that hold whole series, and let `work` make a table of each result."""
+        whole = frame.shuffle(list(self.plan.ids), ignore_index=True)
+        return whole.map_partitions(partial(_run, job=self, work=work, empty=meta), meta=meta)
 
     def meta(self, frame: dd.DataFrame, dtypes: dict[Any, Any]) -> pd.DataFrame:
         ids = zip(self.plan.reading.ids, self.plan.ids, strict=True)
@@ -174,10 +171,8 @@ def _function(order: Order) -> Callable[..., Any]:
     return ensemble if isinstance(order, str) else auto if order is None else fit_locally
 
 
-def _term_options(options: dict[str, Any]) -> TermOptions:
-    return TermOptions(
-        **{k.name: options[k.name] for k in fields(TermOptions) if k.name in options}
-    )
+def _given_model(order: Order, options: dict[str, Any]) -> Model:
+    return checked_model(order, options.get("seasonal_order", (0,) * 4), options.get("constant"))
 
 
 def _local_device(platform: str, number: int) -> jax.Device:
@@ -190,10 +185,10 @@ def _local_device(platform: str, number: int) -> jax.Device:
 def _refuse_unknown(options: dict[str, Any], order: Order) -> None:
     function = _function(order)
     known = [name for name in inspect.signature(function).parameters if name not in ("y", "order")]
-    for name in (name for name in options if name not in known):
+    if unknown := [name for name in options if name not in known]:
         raise TypeError(
             f"{'Without an' if order is None else 'With this'} order the options go to "
-            f"jarma.{function.__name__}, which has no {name!r}, only {', '.join(known)}."
+            f"jarma.{function.__name__}, which has no {unknown[0]!r}, only {', '.join(known)}."
         )
 
 
@@ -209,7 +204,7 @@ def _refuse_positions(options: dict[str, Any]) -> None:
 
 def _with_future(
     rows: dd.DataFrame, future: Any, plan: FramePlan
-) -> tuple[dd.DataFrame, dict[str, Any]]:
+) -> tuple[dd.DataFrame, dict[Any, Any]]:
     """One frame of the data and the future regressors, and the names of the future's columns.
 
     Only the ids share columns, so the rest keeps its types and is read as any future is.
@@ -224,7 +219,7 @@ def _with_future(
         _nullable(part.astype(types), plan).assign(**{_IS_FUTURE: is_future})
         for part, is_future in ((rows, False), (future, True))
     ]
-    return dd.concat(parts), own
+    return dd.concat(parts), {name: name for name in plan.ids} | own
 
 
 def _nullable(frame: dd.DataFrame, plan: FramePlan) -> dd.DataFrame:
@@ -232,6 +227,19 @@ def _nullable(frame: dd.DataFrame, plan: FramePlan) -> dd.DataFrame:
     kinds = {"i": "Int64", "u": "UInt64", "b": "boolean"}
     types = {k: "object" if t == "category" else kinds.get(t.kind) for k, t in frame.dtypes.items()}
     return frame.astype({k: t for k, t in types.items() if t and k not in plan.ids})
+
+
+def _run(rows: pd.DataFrame, job: _Job, work: _Work, empty: pd.DataFrame) -> pd.DataFrame:
+    """The task for one partition."""
+    is_future = rows[_IS_FUTURE] if _IS_FUTURE in rows else np.zeros(len(rows), bool)
+    if (data := job.plan.read(rows.loc[~is_future, job.plan.columns])) is None:
+        return empty
+    function, options = _function(job.order), dict(job.options)
+    if job.devices is not None:
+        options["devices"] = [_local_device(*device) for device in job.devices]
+    if function is fit_locally:
+        options["order"] = job.order
+    return _typed(work(function(data, **options), rows[is_future]), empty)
 
 
 def _typed(result: pd.DataFrame, meta: pd.DataFrame) -> pd.DataFrame:
@@ -259,10 +267,8 @@ def _coefficient_types(job: _Job, frame: dd.DataFrame) -> dict[Any, Any]:
     )
 
 
-def _table(rows: pd.DataFrame, job: _Job, empty: pd.DataFrame, what: str) -> pd.DataFrame:
-    if not job.plan.has_data(rows):
-        return empty
-    table = job.fit(rows).to_frame(what)
+def _table(result: Any, _: pd.DataFrame, job: _Job, empty: pd.DataFrame, what: str) -> pd.DataFrame:
+    table = result.to_frame(what)
     # Each series has outliers of its own, so these have no column in common.
     table = table.drop(
         columns=[k for k in table if k not in empty and re.match(r"outlier\d", str(k))]
@@ -280,23 +286,14 @@ def _table(rows: pd.DataFrame, job: _Job, empty: pd.DataFrame, what: str) -> pd.
         for k in empty
         if k not in table
     }
-    return _typed(pd.DataFrame(dict(table.items()) | absent, columns=empty.columns), empty)
+    return pd.DataFrame(dict(table.items()) | absent, columns=empty.columns)
 
 
 def _forecasts(
-    rows: pd.DataFrame,
-    job: _Job,
-    empty: pd.DataFrame,
-    later: dict[str, Any],
-    options: dict[str, Any],
+    result: Any, future: pd.DataFrame, names: dict[Any, Any], options: dict[str, Any]
 ) -> pd.DataFrame:
-    future = None
-    if later:
-        future = rows.loc[rows[_IS_FUTURE], [*job.plan.ids, *later]].rename(columns=later)
-        rows = rows.loc[~rows[_IS_FUTURE], job.plan.columns]
-    if not job.plan.has_data(rows):
-        return empty
-    return _typed(job.fit(rows).forecast(exog=future, **options).to_frame(), empty)
+    exog = future[list(names)].rename(columns=names) if names else None
+    return result.forecast(exog=exog, **options).to_frame()
 
 
 def fit(
@@ -327,7 +324,7 @@ def fit(
     usual = "weights" if isinstance(order, str) else "coefficients"
     what = one_of(usual if what is None else what, (usual, "outliers"), "what")
     if what == "outliers":
-        if not _term_options(options).outlier_rule:
+        if not options_among(options)[1].outlier_rule:
             raise ValueError("what='outliers' needs outliers=True.")
         dtypes = {job.plan.reading.time: job.plan.time_type, "kind": "string"}
         dtypes |= {"size": "float64", "t": "float64"}
@@ -386,16 +383,10 @@ def forecast(
     bounds = [f"{side}_{v:g}" for v in checked_levels(level) for side in ("lower", "upper")]
     numbers = dict.fromkeys(["mean", *bounds], "float64")
     meta = job.meta(rows, {plan.reading.time: plan.time_type} | numbers)
-    ahead = {
-        "horizon": horizon,
-        "level": level,
-        "point": one_of(point, ("median", "mean"), "point"),
-    }
+    point = one_of(point, ("median", "mean"), "point")
+    ahead = {"horizon": horizon, "level": level, "point": point}
+    if parameter_uncertainty and isinstance(order, str):
+        raise ValueError("An ensemble has no parameter_uncertainty: its members' spread serves.")
     if parameter_uncertainty:
-        if isinstance(order, str):
-            raise ValueError(
-                "An ensemble has no parameter_uncertainty: its members' spread serves."
-            )
         ahead["parameter_uncertainty"] = True
-    work = partial(_forecasts, job=job, empty=meta, later=later, options=ahead)
-    return job.apply(work, rows, meta)
+    return job.apply(partial(_forecasts, names=later, options=ahead), rows, meta)

@@ -244,3 +244,15 @@ def test_a_task_keeps_the_arguments_that_it_was_given(no_cluster):
     second = jarma.dask.fit(lazy, (1, 0, 0), holidays=fairs, week_start="Sunday")
     effects = [table["fair"].item() for table in dask.compute(first, second)]
     np.testing.assert_allclose(effects, [50, 0], atol=4)
+
+
+def test_an_ensemble_may_infer_its_period(no_cluster):
+    lazy = dd.from_pandas(FRAME[:60], 1)
+    assert "weight" in jarma.dask.fit(lazy, "ensemble", period="infer").columns
+    with pytest.raises(ValueError, match="needs dates"):
+        jarma.dask.fit(lazy.assign(ds=lazy.index), "ensemble", period="infer")
+
+
+def test_parameters_that_partitions_cannot_share_are_pointed_out():
+    with pytest.warns(jarma.FitWarning, match="only by the series of one partition"):
+        jarma.dask.fit(dd.from_pandas(FRAME, 2), ARMA11, shared="ar")

@@ -1,16 +1,18 @@
 """`jarma.auto`."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from typing import Any, Literal
 
 from jarma._api.data import infer_period, options_among, read_for, regressor_names
 from jarma._batching.schedule import Workers
 from jarma._boxcox.powers import Power, checked_boxcox
 from jarma._core.model import LIMITS, LONGEST_LAG, MOST_SEASONS, Model
-from jarma._data.seasons import DATES_OR_NONE
+from jarma._data.read import Dataset
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.differencing import warn_of_unused_season
 from jarma._procedures.estimation import fit_chosen
+from jarma._procedures.record import Record
 from jarma._results.fit import Fit
 from jarma._results.notices import announced
 from jarma._terms.columns import width
@@ -97,22 +99,47 @@ def auto(
         >>> jarma.auto(jarma.datasets.sunspots(), p=(0, 2), q=(0, 2), d=0).order
         (2, 0, 1)
     """
-    frame_options, term_options = options_among(locals())
-    workers = Workers.of(devices, progress)
-    if isinstance(period, str) and period in ("infer", DATES_OR_NONE):
-        y, natural = infer_period(y, exog, frame_options, term_options.cycle(1), period == "infer")
-        period = term_options.left_over(natural)
-    own, harmonics = split_periods(period, term_options.fourier)
+    call = SearchCall(locals())
     ranges = {"p": p, "d": d, "q": q, "P": P, "D": D, "Q": Q}
-    search = auto_procedure(own, ranges, constant, criterion, boxcox, harmonics)
-    data = read_for(term_options.cycle(own, harmonics), y, exog, frame_options)
-    panel, labels = data = term_options.with_weeks(data)
-    if period is None and not term_options.fourier:
-        warn_of_unused_season(panel, labels)
-    terms = term_options.terms(data, harmonics)
-    search = search.with_regressors(panel.exog.shape[1])
-    search.with_regressors(width(terms)).names(regressor_names(data, terms))
-    return Fit(announced(fit_chosen(search, data, terms, term_options.outlier_rule, workers)))
+    search = auto_procedure(call.period, ranges, constant, criterion, boxcox, call.harmonics)
+    if period is None and not call.term_options.fourier:
+        warn_of_unused_season(*call.data)
+    return Fit(call.run(search, call.harmonics))
+
+
+class SearchCall:
+    """The steps that `auto` and `ensemble` share, given the arguments of either by name.
+
+    `period` is the ARIMA model's, and `harmonics` are the Fourier terms of any other periods.
+    They are `from_dates` for "infer", and with `dates_by_default` also if no period is given.
+    """
+
+    def __init__(self, arguments: Mapping[str, Any], dates_by_default: bool = False) -> None:
+        self._y, self._exog, period = arguments["y"], arguments["exog"], arguments["period"]
+        self._reading, self.term_options = options_among(arguments)
+        self._workers = Workers.of(arguments["devices"], arguments["progress"])
+        required = isinstance(period, str) and period == "infer"
+        self.from_dates = required or (dates_by_default and period is None)
+        if self.from_dates:
+            cycle = self.term_options.cycle(1)
+            self._y, natural = infer_period(self._y, self._exog, self._reading, cycle, required)
+            period = self.term_options.left_over(natural)
+        self.period, self.harmonics = split_periods(period, self.term_options.fourier)
+
+    @cached_property
+    def data(self) -> Dataset:
+        """Reading is slow, so it waits until the other arguments have been checked."""
+        cycle = self.term_options.cycle(self.period, self.harmonics)
+        return self.term_options.with_weeks(read_for(cycle, self._y, self._exog, self._reading))
+
+    def run(self, search: AutoOrder, harmonics: Sequence[Fourier]) -> Record:
+        """Choose the orders and the number of these `harmonics`, fit, and give any warnings."""
+        data, rule = self.data, self.term_options.outlier_rule
+        terms = self.term_options.terms(data, harmonics)
+        search = search.with_regressors(data.panel.exog.shape[1])
+        # This refuses two parameters of one name before any work is done.
+        search.with_regressors(width(terms)).names(regressor_names(data, terms))
+        return announced(fit_chosen(search, data, terms, rule, self._workers))
 
 
 def auto_procedure(

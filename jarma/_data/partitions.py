@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from jarma._data import sources
+from jarma._data.arrays import EMPTY
 from jarma._data.calendar import Calendar
 from jarma._data.columns import Column, blanks, is_dated, is_numeric
 from jarma._data.labels import Labels
@@ -16,6 +17,9 @@ from jarma._data.roles import assign_roles, names_dates
 from jarma._data.seasons import natural_period
 from jarma._data.table import Table, collect
 from jarma._data.timeline import first_readings, on_new_calendar
+
+_Period = int | Literal["infer"] | None
+"""With None, the period is that of the dates if there are any."""
 
 
 @dataclass(frozen=True)
@@ -34,19 +38,22 @@ class FramePlan:
     def ids(self) -> tuple[Hashable, ...]:
         return as_names(self.options.id_col)
 
-    def has_data(self, rows: Any) -> bool:
-        return len(assign_roles(_table(rows), self.options)) > 0
-
-    def read(self, rows: Any) -> Dataset:
-        source = sources.source_of(assign_roles(_table(rows), self.options), self.reading)
-        return read(source, None, self.options, self.period)
+    def read(self, rows: Any) -> Dataset | None:
+        """The data in a pandas frame, unless all its rows are empty."""
+        table = assign_roles(_table(rows), self.options)
+        if not len(table):
+            return None
+        return read(sources.source_of(table, self.reading), None, self.options, self.period)
 
     def whole_calendar(self, frame: Any) -> Dataset:
         """One series that has every time in the frame."""
         times = list(as_names(self.options.time_col))
         rows = frame[times].drop_duplicates().compute().dropna()
         rows = rows.assign(**dict.fromkeys([*map(str, self.ids), str(self.options.value_col)], 1))
-        return replace(self, reading=replace(self.reading, regressors=None)).read(rows)
+        data = replace(self, reading=replace(self.reading, regressors=None)).read(rows)
+        if data is None:
+            raise ValueError(EMPTY)
+        return data
 
     def future_columns(self, future: Any) -> list[Any]:
         """The ids, times and regressors of a Dask or pandas frame of future regressors."""
@@ -75,7 +82,7 @@ def _distinct(frame: Any, names: list[Any]) -> Table:
     return _table(frame[names].drop_duplicates().compute())
 
 
-def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str) -> FramePlan:
+def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: _Period) -> FramePlan:
     """The plan for a Dask frame. Nothing is computed if names and types settle everything."""
     usual, table, chosen = Reading(), _table(frame._meta), sources.column_names(exog)
     if exog is not None and chosen is None:
@@ -111,20 +118,20 @@ def plan_reading(frame: Any, exog: Any, options: FrameOptions, period: int | str
 
 
 def _times(
-    frame: Any, table: Table, options: FrameOptions, period: int | str
+    frame: Any, table: Table, options: FrameOptions, period: _Period
 ) -> tuple[str | None, Any, int]:
     """The spelling of the times, the type of a forecast's, and the period."""
     name, column = table.times[0], table[table.times[0]]
     counts = column.dtype.is_integer() and not (options.time_format or names_dates(name))
-    if len(table.times) == 1 and not isinstance(period, str) and (is_dated(column) or counts):
+    if len(table.times) == 1 and isinstance(period, int) and (is_dated(column) or counts):
         return None, "int64" if counts else frame.dtypes[name], period
     table = replace(_distinct(frame, list(table.times)), times=table.times)
     table = table.take(np.flatnonzero(~blanks(table[name])))
     found = first_readings(table, options, where := lambda _: "the frame")
-    if len(found) > 1 or isinstance(period, str):
+    if len(found) > 1 or not isinstance(period, int):
         labels = Labels("single", Calendar.counting(1), reading=Reading(time_columns=table.times))
         labels, _ = on_new_calendar(table, np.zeros(len(table), int), labels, options, 1, where)
         found = [times for times in found if times.spelling in (None, *labels.reading.spellings)]
-        period = natural_period(labels, period == "infer") if isinstance(period, str) else period
+        period = period if isinstance(period, int) else natural_period(labels, period == "infer")
     dtype = found[0].clock.column(found[0].ticks[:1], "", "pandas").to_native().dtype
     return found[0].spelling, dtype, period

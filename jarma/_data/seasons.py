@@ -10,8 +10,6 @@ from jarma._data.labels import Labels
 from jarma._data.notices import warn
 from jarma._data.timeline import clock_change
 
-DATES_OR_NONE = "infer, or 1"
-"""A `period` like "infer", for data that need not have dates."""
 _WEEKS_TO_TELL = 8
 
 
