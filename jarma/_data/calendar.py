@@ -65,12 +65,7 @@ class Calendar:
 
     def commonest_grids(self) -> np.ndarray:
         """One series for each set of times that some series lies on, the commonest set first."""
-        rows = np.arange(len(self.origin))
-        keys = [
-            self.origin % self._slot,
-            self._count(rows, self.origin) % self._stride,
-            self.anchor,
-        ]
+        keys = [self.origin % self._slot, self._first_counts % self._stride, self.anchor]
         keys += [] if self.opening is None else [self.opening.which]
         _, firsts, counts = np.unique(keys, axis=1, return_index=True, return_counts=True)
         return firsts[np.argsort(-counts, kind="stable")]
@@ -92,6 +87,10 @@ class Calendar:
     @property
     def _stride(self) -> int:
         return 1 if self.in_ticks else self.step
+
+    @property
+    def _first_counts(self) -> np.ndarray:
+        return self._count(np.arange(len(self.origin)), self.origin)
 
     def is_local(self, rows: np.ndarray) -> np.ndarray | bool:
         """Whether these series are counted on the local clock, as opening hours always are."""
@@ -121,7 +120,7 @@ class Calendar:
 
     def _nominal(self, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """The reading of each step on its row's clock, which a clock change may skip."""
-        units = self._count(np.arange(len(self.origin)), self.origin)[rows] + self._stride * steps
+        units = self._first_counts[rows] + self._stride * steps
         if self.rule == "month":
             units = _day_in(units, self.anchor[rows])
         elif self.rule in HALF_MONTHS:
@@ -173,9 +172,7 @@ class Calendar:
         local = self.local(rows, ticks, wall)
         if self.snaps and self.in_ticks:
             local = local + self._slot // 2 - (self.origin % self._slot)[rows]
-        units = (
-            self._count(rows, local) - self._count(np.arange(len(self.origin)), self.origin)[rows]
-        )
+        units = self._count(rows, local) - self._first_counts[rows]
         if self.snaps:
             units += self.anchor[rows] if self.rule == "day" else 0
             return (units + self._stride // 2) // self._stride, self.is_closed(rows, local)
@@ -195,15 +192,11 @@ def _by_day(function: Callable[[np.ndarray], np.ndarray], days: np.ndarray) -> n
 
 
 def months_of(days: np.ndarray) -> np.ndarray:
-    return _by_day(
-        lambda d: d.astype("datetime64[D]").astype("datetime64[M]").astype(np.int64), days
-    )
+    return _by_day(lambda d: d.astype("M8[D]").astype("M8[M]").astype(np.int64), days)
 
 
 def month_start(months: np.ndarray) -> np.ndarray:
-    return _by_day(
-        lambda m: m.astype("datetime64[M]").astype("datetime64[D]").astype(np.int64), months
-    )
+    return _by_day(lambda m: m.astype("M8[M]").astype("M8[D]").astype(np.int64), months)
 
 
 def day_of_month(days: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
 
@@ -55,7 +55,10 @@ def parse(text: str, form: str) -> dt.datetime:
     as its start, and English names under any locale.
     """
     if (start := start_of_range(form)) != form:
-        return _first_to_parse((text[:end], start) for end in range(len(text) - 1, 0, -1))
+        for end in range(len(text) - 1, 0, -1):
+            with suppress(ValueError):
+                return parse(text[:end], start)
+        raise ValueError(f"{text!r} is no range")
     if "%q" in form:
         for quarter in ("1", "2", "3", "4", "01", "02", "03", "04"):
             with suppress(ValueError):
@@ -69,13 +72,6 @@ def parse(text: str, form: str) -> dt.datetime:
         if not re.search("%[aAbBp]", form):
             raise ValueError(f"{text!r} does not match {form!r}") from None
     return _parse_english(text, form)
-
-
-def _first_to_parse(attempts: Iterable[tuple[str, str]]) -> dt.datetime:
-    for text, form in attempts:
-        with suppress(ValueError):
-            return parse(text, form)
-    raise ValueError("no start of a range")
 
 
 def _parse_english(text: str, form: str) -> dt.datetime:

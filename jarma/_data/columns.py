@@ -126,7 +126,8 @@ def floats(column: Column, where: Where, remedy: str = "") -> np.ndarray:
         return values.astype(float)
     except (TypeError, ValueError):
         row = next(j for j, value in enumerate(values) if not is_number(value))
-    if any(map(str.isdigit, str(values[row]))) and set(str(values[row])) & set(",' \xa0$€£%"):
+    text = values[row] if isinstance(values[row], str) else ""
+    if any(map(str.isdigit, text)) and set(text) & set(",' \xa0$€£%"):
         remedy = (
             f"Remove units, and give the file's reader its thousands and decimal marks. {remedy}"
         )

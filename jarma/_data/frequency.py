@@ -34,6 +34,8 @@ class Frequency(NamedTuple):
 def _alias(freq: Any) -> str:
     """pandas' name of an offset or a duration."""
     if isinstance(freq, np.timedelta64):
+        if (unit := np.datetime_data(freq.dtype)[0]) in MONTHS_IN:  # These have no fixed length.
+            return f"{freq.astype(int)}{unit}"
         freq = freq.astype("timedelta64[us]").item()
     if isinstance(freq, dt.timedelta):
         days, rest = divmod(freq, dt.timedelta(1))

@@ -135,6 +135,8 @@ def _spelt(numbers: np.ndarray, spelling: str, name: str, at: Where, latest_year
     if spelling in (DECIMAL_YEAR, YEAR_DOT_MONTH):
         # R rounds 1/12 down to .083, and some sources date a month by its middle.
         month = numbers % 1 * 12 + 0.25 if spelling == DECIMAL_YEAR else numbers % 1 * 100 - 0.5
+        if spelling == YEAR_DOT_MONTH:
+            require((month > 0) & (month < 12), "a year and a month, such as 2020.01")
         months = (12 * (numbers // 1 - 1970) + month // 1).astype(np.int64).astype("datetime64[M]")
         days = months.astype("datetime64[D]").astype(np.int64)
         return Times(days, Clock("datetime", "D"), spelling)

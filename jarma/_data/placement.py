@@ -8,7 +8,7 @@ import numpy as np
 from jarma._core.panel import runs
 from jarma._data import codes, date_text
 from jarma._data.calendar import Calendar
-from jarma._data.columns import Where, where_row
+from jarma._data.columns import Where, floats, where_row
 from jarma._data.labels import Labels
 from jarma._data.notices import warn
 from jarma._data.numbered import DECIMAL, INTEGER
@@ -17,6 +17,7 @@ from jarma._data.times import as_written, readings
 
 MOST_MISSING = 10_000_000
 """The most steps with no row that one series may have; a batch may have twenty times as many."""
+_AS_FITTED = "Write the times as the fitted ones were."
 
 
 class OffCalendar(ValueError):
@@ -90,10 +91,11 @@ def dated(place: Placement, table: Table, labels: Labels, skip_closed: bool = Fa
     order = np.lexsort((steps, place.series))
     place = place._replace(steps=steps).take(order[is_open[order]])
     twice = place.take(np.flatnonzero((np.diff(place.series) == 0) & (np.diff(place.steps) == 0)))
-    for j in np.flatnonzero(~labels.may_repeat(twice.series, twice.steps))[:1]:
+    _, series, steps = twice.take(~labels.may_repeat(twice.series, twice.steps))
+    if len(series):
         raise ValueError(
-            f"The time {labels.calendar.show(twice.series[j], twice.steps[j])} appears twice in "
-            f"{labels.describe(twice.series[j])}. Merge the rows that fall on it."
+            f"The time {labels.calendar.show(series[0], steps[0])} appears twice in "
+            f"{labels.describe(series[0])}. Merge the rows that fall on it."
         )
     return place
 
@@ -135,7 +137,7 @@ def later_ticks(table: Table, labels: Labels, where: Where) -> list[np.ndarray]:
     calendar, reading = labels.calendar, labels.reading
     clock, candidates, errors = calendar.clock, [], []
     if clock.kind == DECIMAL:
-        steps = (table[table.times[0]].to_numpy().astype(float) - clock.start) / clock.scale
+        steps = (floats(table[table.times[0]], where, _AS_FITTED) - clock.start) / clock.scale
         if (off := ~(np.abs(steps - steps.round()) < 0.25)).any():
             raise ValueError(f"A time in {where(int(off.argmax()))} is not on the fitted calendar.")
         return [steps.round().astype(np.int64)]
@@ -154,7 +156,7 @@ def later_ticks(table: Table, labels: Labels, where: Where) -> list[np.ndarray]:
             candidates = readings(table, None, where, latest_year=latest_year)
         except ValueError as error:
             cause = str((errors or [error])[0]).split(". ")[0]  # No argument applies here.
-            raise ValueError(f"{cause}. Write the times as the fitted ones were.") from None
+            raise ValueError(f"{cause}. {_AS_FITTED}") from None
         if own and any(times.spelling in date_text.ORDERS for times in candidates):
             raise errors[0]
     found = []

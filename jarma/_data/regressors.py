@@ -74,13 +74,21 @@ def design(
     return np.concatenate(parts, 1)
 
 
+def _broadcast(columns: Sequence[np.ndarray]) -> Sequence[np.ndarray]:
+    try:
+        return np.broadcast_arrays(*columns)
+    except ValueError:
+        shapes = [column.shape for column in columns]
+        raise ValueError(f"The columns of exog must be equally long, not {shapes}.") from None
+
+
 def _from_dict(exog: Mapping[Any, Any]) -> Table | None:
     """A dict as a table, if it holds dates or categories. Otherwise it needs no frame library."""
     if any(map(nw.dependencies.is_pandas_series, exog.values())):
         return collect(nw.dependencies.get_pandas().DataFrame(dict(exog)))
     if not any(map(arrays.is_text, exog.values())):
         return None
-    columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in exog.values()))
+    columns = _broadcast([np.atleast_1d(values) for values in exog.values()])
     data = {str(name): values.tolist() for name, values in zip(exog, columns, strict=True)}
     return Table.of(nw.from_dict(data, backend=installed_backend()))  # type: ignore[arg-type]
 
@@ -109,7 +117,7 @@ def _read(
         spared = [term for one in known if one.name in optional for term in one.terms]
         if missing := [term for term in terms if term not in values and term not in spared]:
             raise ValueError(f"The regressor {missing[0]!r} is not among {list(values)}.")
-        columns = np.broadcast_arrays(*(values.get(term, np.nan) for term in terms))
+        columns = _broadcast([values.get(term, np.array(np.nan)) for term in terms])
         return Exog(np.stack(columns, -1), known) if set(terms) & set(values) else Exog(None)
     if known is not None and sum(len(regressor.terms) for regressor in known) > 1:
         raise ValueError(
@@ -330,7 +338,8 @@ def at_places(
     if len(absent := np.flatnonzero(np.isnan(placed[:, -1]) & ~np.isnan(panel.values))):
         series = np.searchsorted(panel.offsets, absent, "right") - 1
         steps = first[series] + absent - panel.offsets[series]
-        for j in np.flatnonzero(labels.calendar.occurrences(series, steps))[:1]:
+        if (happens := labels.calendar.occurrences(series, steps) > 0).any():
+            j = happens.argmax()
             raise ValueError(f"exog has no row for {labels.describe_step(series[j], steps[j])}.")
         placed[absent] = 0  # An hour that the clock skips has no values to give.
     return Panel(panel.values, panel.lengths, placed[:, :-1])

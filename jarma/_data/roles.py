@@ -57,6 +57,7 @@ def assign_roles(
     if not ids and None not in (found := tuple(map(table.find, usual.ids))):
         ids = found
     value = next(iter(_given(table, "value_col", options.value_col)), None)
+    # The times are sought among the columns and levels that have no other role yet.
     taken = {*ids, value, *(table.find(name) for name in regressors)}
     free = [name for name in (*table.names, *table.index) if name not in taken]
     if taken == {None} and table.find(usual.value) is None:
@@ -71,6 +72,7 @@ def assign_roles(
         table, times = replace(table, index={INDEX: steps}), (INDEX,)
     if not ids and len(table.index) > 1:
         ids = tuple(name for name in table.index if name not in times)
+    # Of the remaining columns, those that hold data are the values, series or regressors.
     spare = [name for name in free if name not in times and name not in table.index]
     left_out = _no_data(table, spare)
     if len(left_out) == len(spare) and value is None and not regressors:
@@ -199,18 +201,15 @@ def _count_time(values: np.ndarray) -> bool:
 
 def _index_is_time(level: Column, options: FrameOptions, fitted: Reading | None) -> bool:
     """Whether an index holds times, and not the row numbers that a sort or a filter leaves."""
-    if not level.dtype.is_integer():
+    if not level.dtype.is_integer() or not names_rows(level.name):
         return True
-    values = level.to_numpy()
     if options.freq is not None or options.time_format is not None:
-        return True
-    if not names_rows(level.name):
         return True
     if fitted is not None and fitted.in_row_order:
         return False
     if fitted is not None and fitted.indexed and fitted.spellings:
         return True
-    if not _are_years(values):
+    if not _are_years(values := level.to_numpy()):
         return len(values) > 0 and (values.min() >= 10**8 or _are_codes(values))
     jumps = np.diff(values)
     if not len(jumps) or ((jumps > 0).all() and (jumps == jumps.min()).mean() > 0.85):
@@ -236,9 +235,12 @@ def _date_parts(table: Table, names: Iterable[Hashable]) -> tuple[Hashable, ...]
 
 
 def _with_time_of_day(table: Table, date: Hashable, names: list[Hashable]) -> tuple[Hashable, ...]:
-    for name in (name for name in names if name != date and folded(name) in ("time", "hour")):
-        if re.match(r"\d\d?:\d\d", tidy(next(iter(table[name].drop_nulls().head(1)), ""))):
-            return date, name
+    """A column of dates, with any among `names` that holds the time of day."""
+    for name in names:
+        if name != date and folded(name) in ("time", "hour"):
+            first = next(iter(table[name].drop_nulls().head(1)), "")
+            if re.match(r"\d\d?:\d\d", tidy(first)):
+                return date, name
     return (date,)
 
 
@@ -279,16 +281,12 @@ def _find_times(
     if levels and not names_rows(levels[0]) and (not ids or _named_like_time(levels[0])):
         return (levels[0],)
     # Beside a fit, a column of years or months is as likely to be a regressor.
-    spare = len(columns) > 1 or ids or options.value_col is not None
-    if fitted is None and spare and (found := _numbered_times(table, columns, ids, options)):
+    spare = fitted is None and (len(columns) > 1 or ids or options.value_col is not None)
+    if spare and (found := _numbered_times(table, columns, ids, options)):
         return found
     if levels and not ids and _index_is_time(table[levels[0]], options, fitted):
         return (levels[0],)
-    if (
-        fitted is None
-        and spare
-        and (doubtful := [k for k in columns if _dated_in_name_only(table, k)])
-    ):
+    if spare and (doubtful := [name for name in columns if _dated_in_name_only(table, name)]):
         if not ids and options.freq is None and options.time_format is None:
             warn(
                 f"The column {doubtful[0]!r} is taken for the time, though only its name suggests "
@@ -338,13 +336,8 @@ def _numbered_times(
         return parts
     for name in named:
         values = _numbers_in(table[name])
-        if (
-            ids
-            or not table.types[name].is_numeric()
-            or not len(values)
-            or _runs_one_way(values)
-            or _are_codes(values)
-        ):
+        could_be_series = not ids and table.types[name].is_numeric() and len(values) > 0
+        if not could_be_series or _runs_one_way(values) or _are_codes(values):
             return (name,)
     first = next((k for k in columns if not _is_row_number(table, k)), None)
     if first is not None and (options.time_format or _count_time(_numbers_in(table[first]))):
@@ -353,6 +346,7 @@ def _numbered_times(
 
 
 def _is_row_number(table: Table, name: Hashable) -> bool:
+    """Whether a column is an index that was written to a file, by its name and its values."""
     if not names_rows(name) or _count_time(values := _numbers_in(table[name])):
         return False
     if not len(values) or not table.types[name].is_numeric():

@@ -172,7 +172,8 @@ def check_long(table: Table) -> None:
         )
     if table.value is not None and not table.times:
         raise ValueError(
-            f"The frame has no column {usual.time!r}, only {names}. Name it with time_col=."
+            f"The frame has no column {usual.time!r} free to be the time, among {names}. Name "
+            "one with time_col=."
         )
 
 
@@ -299,6 +300,8 @@ def _entries(
         if (unknown := fitted.rows_of(ids, or_position=keyed) < 0).any():
             fitted = fitted.with_ids(as_ids([ids[j] for j in np.flatnonzero(unknown)]))
         rows = fitted.rows_of(ids, or_position=keyed).tolist()
+        if len(set(rows)) < len(rows):
+            raise ValueError(f"Two of the keys {ids} stand for one series. Use the ids alone.")
         if exog_by_id or (not keyed and arrays.is_list_of(exog, len(ids))):
             exog = _in_rows(exog, rows, len(fitted))
         entries = _in_rows(entries, rows, len(fitted))
@@ -400,6 +403,11 @@ def _stacked(tables: list[Table | None], values: list[Any]) -> Table:
             )
     if len({str(getattr(part["ds"].dtype, "time_zone", None)) for part in times}) > 1:
         raise ValueError("The series are in different time zones. Convert them to one.")
+    kinds = {(str(part.implementation), str(part["ds"].dtype)) for part in times}
+    if len(kinds) > 1 and any(library != "pandas" for library, _ in kinds):  # pandas converts.
+        raise ValueError(
+            f"The series have times of the types {sorted(kinds)}. Convert them to one."
+        )
     frame = nw.maybe_reset_index(nw.concat(times))
     column = nw.new_series("y", np.concatenate(values, dtype=float), backend=frame.implementation)
     return replace(Table.of(frame.with_columns(column)), times=("ds",), value="y")

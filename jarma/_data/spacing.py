@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jarma._data import codes
 from jarma._data.calendar import (
     FIRST_WEEKDAY,
     HALF_MONTHS,
@@ -26,11 +27,8 @@ _LEAST_SHARE = 0.4
 """At least this share of consecutive times must be one step apart."""
 _ENOUGH_JUMPS = 6
 """A series with more jumps than this is sure to have a spacing of its own."""
+_UNITS = {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}
 _NO_ROWS = np.empty(0, int)
-
-
-class RepeatedTime(ValueError):
-    """A series has one time twice. Whoever knows the table's other columns adds the remedy."""
 
 
 class Grid(NamedTuple):
@@ -54,6 +52,19 @@ class SortedTimes:
     freq: Any
     period: int
     local_clock: bool | None
+
+    @property
+    def is_dated(self) -> bool:
+        return self.clock.kind == "datetime"
+
+    @property
+    def repeated(self) -> np.ndarray:
+        """Which rows have the time of the one before, but for an hour that the clock repeats."""
+        repeated = self.follows & (self.ticks == np.roll(self.ticks, 1))
+        if repeated.any() and self.local_clock and self.is_dated and self.clock.unit != "D":
+            too_often = np.roll(repeated, 1) | (repeated.mean() > 0.1)
+            return repeated & (too_often | ~self.clock.at_night(self.wall))
+        return repeated
 
     @cached_property
     def follows(self) -> np.ndarray:
@@ -113,7 +124,7 @@ def _steps_to_try(rows: SortedTimes, rule: str) -> list[int]:
     if not len(jumps):
         return [1]
     usual, finest = int(jumps[counts.argmax()]), int(np.gcd.reduce(jumps))
-    closable = rows.clock.kind == "datetime" and rule in ("day", "tick") and finest < usual
+    closable = rows.is_dated and rule in ("day", "tick") and finest < usual
     if usual <= 0:
         return []
     return [usual, finest] if closable else [usual]
@@ -123,7 +134,7 @@ def _exact(rows: SortedTimes, rule: str, step: int, given: Frequency | None) -> 
     """The calendar that starts each series at its first time."""
     clock, count, strays = rows.clock, len(rows.firsts), _NO_ROWS
     opening = Opening.weekdays(count) if given and given.weekdays else None
-    if opening is None and clock.kind == "datetime" and rule in ("day", "tick", "wall"):
+    if opening is None and rows.is_dated and rule in ("day", "tick", "wall"):
         slot = clock.day * step if rule == "day" else step
         if clock.day % slot == 0 and clock.day // slot <= 86_400:
             opening, strays = find_opening(
@@ -198,7 +209,7 @@ def _nearest(values: np.ndarray, residue: np.ndarray | int, step: int) -> np.nda
 def _candidates(rows: SortedTimes) -> Iterator[Grid]:
     """Calendars that may fit, in the order of preference."""
     given = None if rows.freq is None else read_freq(rows.freq, rows.clock)
-    dated = rows.clock.kind == "datetime"
+    dated = rows.is_dated
     rules = ("month", "day", *HALF_MONTHS, "tick", "wall") if dated else ("tick",)
     rules = given.rules if given else rules
     if dated and (rows.local_clock or rows.clock.zone is None):
@@ -216,20 +227,25 @@ def _candidates(rows: SortedTimes) -> Iterator[Grid]:
             yield _whole_weeks(rows, tried[0], last_day)
 
 
+def _is_too_sparse(rows: SortedTimes, jumps: np.ndarray) -> bool:
+    """Whether a grid has too many gaps to be inferred. Numbers must fill half of theirs."""
+    are_numbers = not rows.is_dated or rows.clock.code in (codes.MONTHS, codes.WEEKS)
+    if are_numbers and jumps.sum() > 2 * len(jumps) + len(rows.firsts):
+        return True
+    return (jumps > 1).sum() > (1 - _LEAST_SHARE) * rows.follows.sum()
+
+
 def _search(rows: SortedTimes) -> Grid:
     """The first grid that fits, or else the one that fits most rows."""
     closest = None
     for grid in _candidates(rows):
         jumps = np.where(rows.follows, np.diff(grid.steps, prepend=0), 1)
-        folds = bool(rows.local_clock) and grid.calendar.rule == "wall"
-        off = grid.off | ((jumps < 1) & ~rows.clock.at_night(rows.wall) if folds else jumps < 1)
-        if not off.any() and rows.freq is None:
-            longer = jumps > 1
-            numbers = rows.clock.kind != "datetime" or rows.clock.code in ("%Y%m", "%G%V")
-            if longer.sum() > (1 - _LEAST_SHARE) * rows.follows.sum() or (
-                numbers and jumps.sum() > 2 * len(jumps) + len(rows.firsts)
-            ):
-                off = longer
+        off = jumps < 1
+        if rows.local_clock and grid.calendar.rule == "wall":  # An hour may then come twice.
+            off &= ~rows.clock.at_night(rows.wall)
+        off |= grid.off
+        if not off.any() and rows.freq is None and _is_too_sparse(rows, jumps):
+            off = jumps > 1
         if not off.any():
             return grid
         if closest is None or rows.freq is not None or off.sum() < closest.off.sum():
@@ -238,31 +254,27 @@ def _search(rows: SortedTimes) -> Grid:
     return closest
 
 
-def _own_spacings(rows: SortedTimes, codes: np.ndarray) -> Iterator[tuple[int, str]]:
-    """The spacing in words of each of the first few series that is regular on its own."""
-    for code in codes[:20].tolist():
-        own = _search(rows.alone(code))
-        if not own.off.any():
-            yield code, describe(replace(own.calendar, opening=None))
+def _own_spacing(rows: SortedTimes, code: int) -> str:
+    """The spacing of one series in words, if it is regular on its own."""
+    own = _search(rows.alone(code))
+    return "" if own.off.any() else describe(replace(own.calendar, opening=None))
 
 
-def _check_frequencies(rows: SortedTimes, grid: Grid, name: Where) -> tuple[str, ...]:
+def _check_frequencies(rows: SortedTimes, grid: Grid, name: Where) -> str | None:
     """Refuse series of different frequencies. Where one is too short to tell, return a doubt."""
     failed, enough = grid.off.any(), rows.sizes > 2
     if rows.freq is not None or enough.sum() < 2:
-        return ()
+        return None
     jumps = np.diff(rows.ticks if failed else grid.steps, prepend=0)
     least = np.minimum.reduceat(np.where(rows.follows, jumps, np.iinfo(np.int64).max), rows.firsts)
     finest = int(np.flatnonzero(enough)[least[enough].argmin()])
     coarse = np.flatnonzero(enough & (least > 1.5 * least[finest]))
     coarse = coarse[np.argsort(-rows.sizes[coarse], kind="stable")]
     if not len(coarse):
-        return ()
-    usual = describe(replace(grid.calendar, opening=None))
-    if failed:
-        usual = dict(_own_spacings(rows, np.array([finest]))).get(finest, "")
-    for code, own in _own_spacings(rows, coarse):
-        if usual and own != usual:
+        return None
+    usual = _own_spacing(rows, finest) if failed else describe(replace(grid.calendar, opening=None))
+    for code in coarse[:20].tolist():
+        if usual and (own := _own_spacing(rows, code)) not in ("", usual):
             mixed = f"the times in {name(code)} are {own}, and those in {name(finest)} {usual}"
             if rows.sizes[code] > _ENOUGH_JUMPS or failed:
                 raise ValueError(
@@ -271,67 +283,56 @@ def _check_frequencies(rows: SortedTimes, grid: Grid, name: Where) -> tuple[str,
                 )
             return (
                 f"The series may have mixed frequencies: {mixed}. The steps between are taken as "
-                "missing; pass freq= to confirm that, or fit each frequency on its own.",
+                "missing; pass freq= to confirm that, or fit each frequency on its own."
             )
     if rows.sizes[coarse[0]] > _ENOUGH_JUMPS:
         return (
             f"No two times in {name(coarse[0])} are one step apart, where the other series are "
-            f"{usual}. The steps between are taken as missing; pass freq= to confirm that.",
+            f"{usual}. The steps between are taken as missing; pass freq= to confirm that."
         )
-    return ()
+    return None
 
 
-def _irregular(rows: SortedTimes, grid: Grid, where: Where) -> ValueError:
+def _why_irregular(rows: SortedTimes, grid: Grid, name: Where) -> str:
     row, show = int(grid.off.argmax()), rows.clock.show
-    time = f"{show(rows.ticks[row])} in {where(row)}"
+    time = f"{show(rows.ticks[row])} in {name(rows.series[row])}"
     if rows.freq is not None:
         if rows.follows[row] and grid.steps[row] == grid.steps[row - 1] and grid.calendar.snaps:
-            return ValueError(
+            return (
                 f"With freq={rows.freq!r}, {show(rows.ticks[row - 1])} and {time} fall on one "
                 "step. Aggregate the data to that spacing, or give a finer one."
             )
-        return ValueError(
+        return (
             f"The times have no regular spacing: {time} does not fit freq={rows.freq!r}. "
             "Correct that time, or give a finer spacing."
         )
     remedy = "Correct it, resample the data, or pass freq= if many steps are missing."
     own = rows.alone(rows.series[row])
-    for freq, unit in {"Y": "year", "Q": "quarter", "M": "month", "W": "week", "D": "day"}.items():
-        if rows.clock.kind == "datetime" and not rows.clock.code:
-            moved = _search(replace(own, freq=freq))
-            if not moved.off.any() and moved.steps[-1] < 1.5 * len(moved.steps):
-                remedy = f"Correct it, or pass freq={freq!r} to take each time as its {unit}."
-                break
+    for freq, unit in _UNITS.items() if rows.is_dated and not rows.clock.code else ():
+        moved = _search(replace(own, freq=freq))
+        if not moved.off.any() and moved.steps[-1] < 1.5 * len(moved.steps):
+            remedy = f"Correct it, or pass freq={freq!r} to take each time as its {unit}."
+            break
     if rows.clock == Clock():
         remedy += " If the numbers are a code for dates, name it with time_format=."
     if rows.clock.code:
         remedy += f" They were read as {rows.clock}; time_format= gives another code."
-    return ValueError(
-        f"The times have no regular spacing: {time} is the first that does not fit. {remedy}"
-    )
+    return f"The times have no regular spacing: {time} is the first that does not fit. {remedy}"
 
 
-def find_calendar(rows: SortedTimes, where: Where) -> tuple[Grid, tuple[str, ...]]:
+def find_calendar(rows: SortedTimes, name: Where) -> tuple[Grid, list[str]]:
     """The grid that the times lie on, and the warnings to give if it is used."""
-    ticks, clock = rows.ticks, rows.clock
-    repeated = rows.follows & (ticks == np.roll(ticks, 1))
-    if repeated.any() and rows.local_clock and clock.kind == "datetime" and clock.unit != "D":
-        repeated &= ~rows.clock.at_night(rows.wall) | np.roll(repeated, 1) | (repeated.mean() > 0.1)
-    if repeated.any():
-        row = int(repeated.argmax())
-        raise RepeatedTime(f"The time {clock.show(ticks[row])} appears twice in {where(row)}.")
     grid = _search(rows)
-    doubts = _check_frequencies(rows, grid, lambda code: where(rows.firsts[code]))
+    doubts = [_check_frequencies(rows, grid, name)]
     if grid.off.any():
-        raise _irregular(rows, grid, where)
+        raise ValueError(_why_irregular(rows, grid, name))
     if len(grid.strays):
         row = grid.strays[0]
-        stray = (
-            f"The time {clock.show(ticks[row])} in {where(row)} is on a day or at an hour that is "
-            f"nearly always closed, so a season no longer has {rows.period} steps. Move its "
-            "value to an open time, or use the period of a whole day or week."
+        doubts.append(
+            f"The time {rows.clock.show(rows.ticks[row])} in {name(rows.series[row])} is on a day "
+            f"or at an hour that is nearly always closed, so a season no longer has {rows.period} "
+            "steps. Move its value to an open time, or use the period of a whole day or week."
         )
         if len(rows.firsts) == 1:
-            raise ValueError(stray)
-        doubts += (stray,)
-    return grid, doubts
+            raise ValueError(doubts[-1])
+    return grid, [doubt for doubt in doubts if doubt]

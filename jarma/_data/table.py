@@ -64,7 +64,7 @@ class Table:
         """The column or level of this name, or else the one that is spelt nearly like it."""
         if name in self.types or name in self.index:
             return name
-        for plain in (tidy, _words)[: 1 + any_case]:
+        for plain in (tidy, _words) if any_case else (tidy,):
             wanted = plain(name)
             if len(near := [k for k in (*self.names, *self.index) if plain(k) == wanted]) == 1:
                 return near[0]

@@ -19,7 +19,7 @@ from jarma._data.numbered import FISCAL_YEAR, INTEGER
 from jarma._data.placement import check_gaps
 from jarma._data.reading import FrameOptions, Reading
 from jarma._data.roles import names_dates
-from jarma._data.spacing import RepeatedTime, SortedTimes, find_calendar
+from jarma._data.spacing import SortedTimes, find_calendar
 from jarma._data.table import Table
 from jarma._data.times import as_written, readings
 
@@ -37,7 +37,7 @@ class _Timeline(NamedTuple):
     """The step of each sorted row."""
     filled: float
     """The share of steps that have a row."""
-    doubts: tuple[str, ...]
+    doubts: list[str]
 
 
 def _warn_of_dropped_rows(row_numbers: list[np.ndarray], period: int) -> None:
@@ -100,19 +100,6 @@ def _follows_local_clock(times: Times, options: FrameOptions) -> bool:
     return bool(options.local_clock) or local < utc
 
 
-def _timeline(
-    times: Times, series: np.ndarray, options: FrameOptions, period: int, where: Where
-) -> _Timeline:
-    order = _sort_order(series, times.ticks)
-    series, ticks = series[order], times.ticks[order]
-    rows = SortedTimes(ticks, series, times.clock, options.freq, period, options.local_clock)
-    grid, doubts = find_calendar(
-        rows, where if isinstance(order, slice) else lambda j: where(order[j])
-    )
-    filled = len(series) / (grid.steps[rows.firsts + rows.sizes - 1] + 1.0).sum()
-    return _Timeline(times, grid.calendar, order, grid.steps, filled, doubts)
-
-
 def on_new_calendar(
     table: Table,
     series: np.ndarray,
@@ -128,30 +115,40 @@ def on_new_calendar(
     has_rows = np.bincount(series, minlength=len(labels)) > 0
     rank = np.maximum(np.cumsum(has_rows) - 1, 0)
     series = series if has_rows.all() else rank[series]
-    candidates, placed, errors = first_readings(table, options, where), [], []
+    candidates, time = first_readings(table, options, where), table.times[0]
+    name, placed, errors = where_row(series, where), [], []
     for times in candidates:
+        order = _sort_order(series, times.ticks)
+        ticks, clock = times.ticks[order], times.clock
+        rows = SortedTimes(ticks, series[order], clock, options.freq, period, options.local_clock)
+        if (repeated := rows.repeated).any():
+            row = int(repeated.argmax())
+            raise ValueError(
+                f"The time {clock.show(ticks[row])} appears twice in {name(rows.series[row])}. "
+                f"{_cause_of_repeats(table, series, times)}"
+            )
         try:
-            placed.append(_timeline(times, series, options, period, where))
-        except RepeatedTime as error:
-            raise ValueError(f"{error} {_cause_of_repeats(table, series, times)}") from None
+            grid, doubts = find_calendar(rows, name)
         except ValueError as error:
             errors.append(error)
+            continue
+        filled = len(series) / (grid.steps[rows.firsts + rows.sizes - 1] + 1.0).sum()
+        placed.append(_Timeline(times, grid.calendar, order, grid.steps, filled, doubts))
     if not placed:
-        name = table.times[0]
-        guessed = options.time_col is None and name != Reading.time and name in table.names
-        hint = f" The column {name!r} was taken for the time; time_col= names another, or [] none."
+        guessed = options.time_col is None and time != Reading.time and time in table.names
+        hint = f" The column {time!r} was taken for the time; time_col= names another, or [] none."
         raise ValueError(f"{errors[0]}{hint if guessed else ''}")
     best = max(placed, key=lambda one: one.filled)
     alike = [one for one in candidates if np.array_equal(one.ticks, best.times.ticks)]
     if best.times.spelling in date_text.ORDERS and len(alike) < len(candidates):
-        _check_order(best, placed, candidates, table.times[0], where)
+        _check_order(best, placed, candidates, time, where)
     elif options.freq is None and options.time_format is None:
-        _check_fiscal_years(best, table.times[0])
+        _check_fiscal_years(best, time)
         if best.filled < 1:
-            _check_spelling(best, table.times[0])
+            _check_spelling(best, time)
     steps = np.empty(len(series), np.int64)
     steps[best.order] = best.steps
-    check_gaps(best.calendar, series[best.order], best.steps, where_row(series, where))
+    check_gaps(best.calendar, series[best.order], best.steps, name)
     ignored = None if options.freq is None else unfollowed(options.freq, best.calendar)
     for doubt in filter(None, (best.times.doubt, *best.doubts, ignored)):
         warn(doubt)

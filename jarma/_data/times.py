@@ -51,11 +51,11 @@ def readings(
 ) -> list[Times]:
     """The readings that fit every value, likeliest first. The calendar decides between them."""
     columns = [table[name] for name in table.times]
-    for column in (column for column in columns if nulls(column).any()):
-        row = int(blanks(column).argmax())
+    if lacking := [column for column in columns if nulls(column).any()]:
+        row = int(blanks(lacking[0]).argmax())
         raise ValueError(
             f"A time is missing in {where(row)}: row {row} has a value, but nothing in "
-            f"{column.name!r}. Give it a time, or drop it if it is no observation."
+            f"{lacking[0].name!r}. Give it a time, or drop it if it is no observation."
         )
     column = columns[0]
     if len(columns) > 1:
@@ -69,10 +69,8 @@ def readings(
         raise ValueError(
             "The times are durations. Add them to a start date, or count steps instead."
         )
-    elif (
-        column.dtype.is_integer()
-        and spelling in (None, INTEGER)
-        and (spelling or column.max() < LEAST_SERIAL)
+    elif column.dtype.is_integer() and (
+        spelling == INTEGER or (spelling is None and column.max() < LEAST_SERIAL)
     ):
         return [Times(column.to_numpy().astype(np.int64), Clock(), INTEGER)]
     else:
@@ -92,7 +90,8 @@ def readings(
     elif distinct.dtype.kind in "iuf":
         found = read_numbers(distinct, spelling, name, at, dates_expected, latest_year)
     else:
-        found = _text(texts, spelling, name, at, int(places[0]), latest_year)
+        found = _text(texts, spelling, name, at, latest_year)
+        found = [one._replace(example=texts[places[0]]) for one in found]
         zone = getattr(distinct[0], "tzinfo", None)
         if zone is not None and zone.utcoffset(None) is None:  # Objects that know more than text.
             clock = Clock("datetime", "us", zone_name(zone))
@@ -131,7 +130,7 @@ def _joined(columns: Sequence[Column]) -> tuple[np.ndarray, np.ndarray]:
     elif None in names or len(set(names)) < len(names):
         usual = ["year", "month", "day", "hour", "minute"]
         names = [k if k in ("quarter", "week") else v for k, v in zip(names, usual, strict=False)]
-    if set(names) == {"year", "week"}:
+    if set(names) == {"year", "week"} and all(map(str.isdigit, words[names.index("year")])):
         years, weeks = (words[names.index(name)] for name in ("year", "week"))
         numbers = [int(re.sub(r"\D", "", week) or 0) for week in weeks]
         return np.array(years, np.int64) * 100 + numbers, places
@@ -157,18 +156,15 @@ def _word(value: object) -> str:
     return str(int(value) if isinstance(value, float) and value.is_integer() else value).strip()
 
 
-def _text(
-    texts: list[str], spelling: str | None, name: str, at: Where, first: int, latest_year: int
-) -> list[Times]:
+def _text(texts: list[str], spelling: str | None, name: str, at: Where, latest: int) -> list[Times]:
     orders = [spelling] if spelling and spelling not in SPELLINGS else date_text.orders_for(texts)
     try:
-        found = date_text.read_texts(texts, orders, latest_year)
+        return date_text.read_texts(texts, orders, latest)
     except date_text.Unreadable as error:
         text = texts[j := error.args[0]]
         raise ValueError(
             f"Cannot read the time {text!r} in {at(j)}, column {name}. {_remedy(text, spelling)}"
         ) from None
-    return [times._replace(example=texts[first]) for times in found]
 
 
 def _remedy(text: str, spelling: str | None) -> str:

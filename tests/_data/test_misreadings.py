@@ -237,3 +237,45 @@ def test_new_values_never_stand_in_for_their_own_regressor(named):
 def test_a_long_frame_whose_ids_are_dates_can_be_updated():
     rows = pd.DataFrame({"unique_id": MONTHS[0], "ds": MONTHS[:144], "y": PASSENGERS})
     assert Seen(rows[:140]).added(rows[140:]) == PASSENGERS[140:].tolist()
+
+
+def test_numpy_s_month_is_a_calendar_month():
+    assert Seen(pd.Series(PASSENGERS, MONTHS[:144]), freq=np.timedelta64(1, "M")).is_air()
+
+
+def test_two_digit_years_may_stand_among_full_ones():
+    months = pd.date_range("1949", periods=145, freq="MS")
+    texts = [*months[:132].strftime("%d %b %y"), *months[132:144].strftime("%d/%b/%Y")]
+    assert Seen(pd.Series(PASSENGERS, texts)).is_air(months[144:])
+
+
+FEW = pd.DataFrame({"ds": MONTHS[:9], "y": PASSENGERS[:9]})
+QUARTERS = pd.Series(1.0, np.arange(9) / 4)
+
+
+@pytest.mark.parametrize(
+    ("read", "message"),
+    [
+        (lambda: Seen([FEW, pl.from_pandas(FEW)]), "times of the types"),
+        (
+            lambda: Seen([pl.from_pandas(FEW).cast({"ds": k}) for k in (pl.Date, pl.Datetime)]),
+            "types",
+        ),
+        (lambda: Seen(PASSENGERS, {"u": YEARS, "v": YEARS[:5]}), "equally long"),
+        (lambda: Seen({"a": YEARS, "b": YEARS}).added({"a": 1.0, 0: 2.0}), "stand for one series"),
+        (
+            lambda: Seen(QUARTERS.set_axis(2000 + QUARTERS.index), time_format="year.month"),
+            "2000 in",
+        ),
+        (lambda: Seen(QUARTERS).added(FEW), "as the fitted ones were"),
+        (
+            lambda: Seen(
+                pd.DataFrame({"Year": "FY20", "Week": [1, 2], "v": 1.0}), time_col=["Year", "Week"]
+            ),
+            "Cannot read the time 'FY20",
+        ),
+    ],
+)
+def test_parts_that_do_not_go_together_are_named(read, message):
+    with pytest.raises(ValueError, match=message):
+        read()
