@@ -1,5 +1,6 @@
 """Read series and regressors that come as arrays or lists."""
 
+from collections.abc import Sequence
 from operator import attrgetter
 from typing import Any
 
@@ -54,6 +55,12 @@ def holds_labels(y: object) -> bool:
         nw.dependencies.is_into_series(one) or nw.dependencies.is_into_dataframe(one)
         for one in dict(zip(map(type, y), y, strict=True)).values()
     )
+
+
+def headers(entries: Sequence[Any]) -> set[tuple[str, ...]]:
+    """The distinct lists of column names among the entries of a list; () for one that has none."""
+    names = (getattr(one, "column_names", getattr(one, "columns", ())) for one in entries)
+    return {tuple(map(str, own)) for own in names}
 
 
 def is_text(x: Any) -> bool:

@@ -196,8 +196,11 @@ def _later_entries(source: Source, past: Past, lengths: np.ndarray) -> list[Any]
         return [exog.get(id_) for id_ in ids] if by_id else None
     if not arrays.is_list_of(exog, len(labels)):
         return None
-    if arrays.holds_labels(exog) and (labels.regressors or not labels.reading.in_row_order):
-        return exog
+    if arrays.holds_labels(exog):
+        # Regressors that were fitted without names can still be matched by time.
+        alike = len(set(map(frozenset, arrays.headers(exog)))) == 1
+        if labels.regressors or (alike and not labels.reading.in_row_order):
+            return exog
     # One regressor may come as a plain series for each. Beside a frame, that would be its rows.
     if past.regressors == 1 and source.frame is None and np.ndim(exog[0]) == 1:
         return exog if list(map(np.size, exog)) == lengths.tolist() else None

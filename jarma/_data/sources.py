@@ -326,7 +326,7 @@ def _entries(
 
 def _must_be_matched(exog: Sequence[Any], row_numbers: list[np.ndarray | None]) -> bool:
     """Whether the values have telling row numbers, or the same columns come in several orders."""
-    orders = {tuple(map(str, getattr(one, "columns", ()))) for one in exog}
+    orders = arrays.headers(exog)
     return len(orders) > len(set(map(frozenset, orders))) or not all(map(only_count, row_numbers))
 
 

@@ -138,6 +138,7 @@ def on_new_calendar(
         guessed = options.time_col is None and time != Reading.time and time in table.names
         hint = f" The column {time!r} was taken for the time; time_col= names another, or [] none."
         raise ValueError(f"{errors[0]}{hint if guessed else ''}")
+    # The reading with the fewest gaps wins. Others that give the same times serve later data too.
     best = max(placed, key=lambda one: one.filled)
     alike = [one for one in candidates if np.array_equal(one.ticks, best.times.ticks)]
     if best.times.spelling in date_text.ORDERS and len(alike) < len(candidates):
@@ -153,16 +154,20 @@ def on_new_calendar(
     for doubt in filter(None, (best.times.doubt, *best.doubts, ignored)):
         warn(doubt)
     if options.local_clock is None and _changes_offset(best.times):
-        if options.counts_days:
-            warn(
-                "The offset from UTC changes within the data, so the times are read in UTC, and "
-                "holidays fall on its days. Fit with local_clock=True to use the times as written."
-            )
-        elif period > 1:
-            warn(clock_change("The offset from UTC changes within the data"))
+        _warn_of_offsets(options, period)
     spellings = (one.spelling for one in alike if one.spelling and one.clock == best.times.clock)
     labels = replace(labels, calendar=best.calendar.take(rank))
     return labels.with_reading(spellings=tuple(spellings)), steps
+
+
+def _warn_of_offsets(options: FrameOptions, period: int) -> None:
+    if options.counts_days:
+        warn(
+            "The offset from UTC changes within the data, so the times are read in UTC, and "
+            "holidays fall on its days. Fit with local_clock=True to use the times as written."
+        )
+    elif period > 1:
+        warn(clock_change("The offset from UTC changes within the data"))
 
 
 def _check_order(

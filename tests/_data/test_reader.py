@@ -107,6 +107,12 @@ def test_the_columns_of_undated_entries_are_matched_by_name():
     assert_array_equal(seen.panel.exog.T, [X.ravel(), -X.ravel()])
 
 
+def test_frames_may_name_an_unnamed_regressor_as_they_like():
+    seen = Seen(pd.DataFrame(by_id(np.arange(24), Y)), X[:, :24, None])
+    frames = [pd.DataFrame({k: x[NEW]}) for k, x in zip(IDS, X, strict=True)]
+    assert_array_equal(read_future(frames, seen.past, 3)[..., 0], X[:, NEW])
+
+
 def test_entries_of_different_widths_are_refused():
     with pytest.raises(ValueError, match=r"exog\[1\] has shape \(30, 2\).*same regressors"):
         Seen(by_id(np.arange(30), Y), [X[0], X[:2].T, X[2]])
