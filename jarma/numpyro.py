@@ -107,9 +107,8 @@ class ARIMA(Distribution):
             return simulate(None, params, len(noise), *self.differencing, exog, noise=noise)
 
         shape = (*sample_shape, *self.batch_shape)
-        return self._each(
-            draw, shape, jax.random.normal(key, (int(np.prod(shape)), *self.event_shape))
-        )
+        noise = jax.random.normal(key, (int(np.prod(shape)), *self.event_shape))
+        return self._each(draw, shape, noise)
 
     def log_prob(self, value: ArrayLike) -> Array:
         """The exact log-likelihood of each series. NaN means missing."""
@@ -119,10 +118,8 @@ class ARIMA(Distribution):
                 f"value must have n = {n} steps on its last axis, not shape {y.shape}."
             )
         if gaps is None and not is_traced(value):
-            rows: np.ndarray = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan).reshape(
-                -1, n
-            )
-            gaps = any(needs_gap_filter(row, None, None) for row in rows)
+            filled: np.ndarray = np.ma.filled(np.ma.asarray(value, dtype=float), np.nan)
+            gaps = any(needs_gap_filter(row, None, None) for row in filled.reshape(-1, n))
 
         def density(params: Params, exog: Array, y: Array) -> Array:
             return loglik(params, y, *self.differencing, exog, gaps=gaps)

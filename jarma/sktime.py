@@ -97,12 +97,10 @@ class Forecaster(BaseForecaster):  # type: ignore[misc]
         self._instances = self._instances | {str(label): label for label in labels}
         last = rows[_TIME].max()
         self._end, before = last if self._end is None else max(last, self._end), self._end
-        due = (
-            self._instances
-            if before is None or last > before
-            else set(self._instances) - set(self.fit_.ids)
-        )
-        late = sorted(set(due) - set(rows[_ID][rows[_TIME] == self._end]))
+        due = set(self._instances)
+        if before is not None and last <= before:  # The fitted series are already there.
+            due -= set(self.fit_.ids)
+        late = sorted(due - set(rows[_ID][rows[_TIME] == self._end]))
         blanks = pd.DataFrame({_ID: late, _TIME: self._end, _VALUE: np.nan})
         return pd.concat([rows, blanks.astype(rows.dtypes[[_ID, _TIME]])]) if late else rows
 
@@ -147,9 +145,8 @@ class Forecaster(BaseForecaster):  # type: ignore[misc]
     ) -> pd.DataFrame:
         ahead, index, places = self._ahead(fh, X, quantiles=alpha)
         values = ahead.quantiles.swapaxes(1, 2).reshape(-1, len(alpha))[places]
-        return pd.DataFrame(
-            values, index, pd.MultiIndex.from_product([self._get_varnames(), alpha])
-        )
+        columns = pd.MultiIndex.from_product([self._get_varnames(), alpha])
+        return pd.DataFrame(values, index, columns)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

@@ -13,6 +13,7 @@ import numpy as np
 
 _END_MARK, _END_SIZE = b"PK\x05\x06", 22
 _METHODS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
+_DAMAGE = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError, ValueError
 
 File = str | os.PathLike[str] | IO[bytes]
 """A path, or a binary file object, which is used from its position and left open."""
@@ -89,14 +90,7 @@ def read(source: File) -> dict[str, np.ndarray]:
             return {}
         try:
             return _checked_arrays(file, end)
-        except (
-            zipfile.BadZipFile,
-            zlib.error,
-            EOFError,
-            OSError,
-            RuntimeError,
-            ValueError,
-        ) as error:
+        except _DAMAGE as error:
             raise ValueError(
                 f"{path} is truncated or damaged ({error}). Restore it, or fit again."
             ) from error

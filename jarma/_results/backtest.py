@@ -8,10 +8,10 @@ import numpy as np
 from jarma._core.panel import Panel
 from jarma._core.status import Status, has_estimate
 from jarma._data.labels import Labels
+from jarma._estimation.options import one_of
 from jarma._procedures.record import Record
 from jarma._results import limits
-from jarma._results.forecast import Forecast, bound_columns
-from jarma._results.styles import styled
+from jarma._results.forecast import Forecast, bound_columns, styled
 from jarma.process.params import whole_number
 
 
@@ -48,16 +48,15 @@ class Backtest:
         that utilsforecast reads.
         """
         count, labels = len(self._cutoffs), self._labels
-        if what == "scores" and style is not None:
-            raise ValueError("style= names the columns of forecasts. Leave out what='scores'.")
-        if what in ("scores", None) and style is None:
+        what = ("scores" if style is None else "forecasts") if what is None else what
+        if one_of(what, ("scores", "forecasts"), "what") == "scores":
+            if style is not None:
+                raise ValueError("style= names the columns of forecasts. Leave out what='scores'.")
             data = {"mase": np.reshape(self.mase, count), "rmse": np.reshape(self.rmse, count)}
             shares = self.coverage.reshape(count, len(self.level)).T
             data |= {f"coverage_{v:g}": share for v, share in zip(self.level, shares, strict=True)}
             data["mae"] = np.reshape(self.mae, count)
             return labels.frame(np.arange(count), data, backend=backend)
-        if what not in ("forecasts", None):
-            raise ValueError(f"what must be 'scores' or 'forecasts', not {what!r}.")
         rows, origins, ahead = np.indices((count, *self.mean.shape[-2:])).reshape(3, -1)
         first = self._cutoffs[rows, origins]
         results = {"mean": self.mean.ravel()} | bound_columns(self.lower, self.upper, self.level)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jarma._batching.filtering import FittedModels
 from jarma._batching.forecasting import parameter_variance, predict
+from jarma._core.panel import Panel
 from jarma._core.status import Status
 from jarma._objectives.objective import Objective
 from jarma._procedures.automatic import FEW_VALUES
@@ -51,17 +52,22 @@ def noise_variance(record: Record) -> tuple[np.ndarray, Doubts]:
     return np.select([contradicted, few], [later, np.where(size > 0, size, 1) ** 2], sigma2), doubts
 
 
+def _last_regressors(panel: Panel) -> np.ndarray:
+    """(series, 1, k): those of each series' last observation."""
+    first, span, _, _ = panel.survey
+    return panel.window(np.arange(len(span)), first + span - 1, span.clip(max=1), (len(span), 1))[1]
+
+
 def _suspects(record: Record, future: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """The series whose regressors move far from their last values, by the stored covariance.
 
     This quick test spares an ordinary fit the exact one, which filters every regressor.
     """
     outcome, beta = record.outcome, record.model.slices()["beta"]
-    rows, near = np.arange(len(future)), np.ones(len(future), bool)
+    near = np.ones(len(future), bool)
     for panel in [record.base, record.panel] if record.updates else [record.base]:
-        first, span, _, _ = panel.survey
-        _, last = panel.window(rows, first + span - 1, np.minimum(span, 1), (len(rows), 1))
-        added = np.vecdot((future - last) @ outcome.cov[:, beta, beta], future - last)
+        change = future - _last_regressors(panel)
+        added = np.vecdot(change @ outcome.cov[:, beta, beta], change)
         near &= ((np.abs(added) <= _SUSPECT_LEVERAGE * variance) | ~np.isfinite(variance)).all(1)
     return np.flatnonzero(~near & record.estimated_alone[:, beta].any(1) & (variance > 0).any(1))
 
@@ -106,12 +112,11 @@ def _roughly_from_regression(record: Record, future: np.ndarray) -> np.ndarray:
     """
     panel, beta = record.panel, record.model.slices()["beta"]
     panel = panel.select(np.arange(len(panel))) if panel.shared else panel
-    seen, (first, span, _, missing) = panel.is_observed, panel.survey
+    seen, count = panel.is_observed, panel.survey.span - panel.survey.missing
     sums = [panel.each(np.add, np.where(seen, column, 0), 0.0) for column in panel.exog.T]
-    mean = (np.array(sums) / np.maximum(span - missing, 1)).T[:, None]
-    last = panel.window(np.arange(len(panel)), first + span - 1, span.clip(max=1), (len(panel), 1))
+    mean = (np.array(sums) / np.maximum(count, 1)).T[:, None]
     cov = np.nan_to_num(record.outcome.cov[:, beta, beta])
-    each = [np.vecdot((future - usual) @ cov, future - usual) for usual in (last[1], mean)]
+    each = [np.vecdot(x @ cov, x) for x in (future - _last_regressors(panel), future - mean)]
     return np.fmax(np.minimum(*each), 0)
 
 

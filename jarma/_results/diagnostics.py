@@ -6,24 +6,21 @@ import numpy as np
 
 from jarma._core.panel import Panel
 from jarma._core.status import Status
-from jarma._procedures.outcome import Outcome
 from jarma._procedures.record import Record
 from jarma._results.tables import Report, TextTable
 from jarma._statistics import hypotheses
 from jarma._statistics.hypotheses import TestResult
 from jarma._statistics.roots import closest_pair, factor_roots, largest_modulus
 
-NEAR_UNIT = 1.01
-NEAR_CANCELLING = 0.1
-TESTS = {
-    "ljung_box": "autocorrelation (Ljung-Box)",
-    "normality": "non-normality (Jarque-Bera)",
-    "variance": "changing variance (last third / first)",
-}
-FLAGS = {
-    "near_unit_root": "a root near the unit circle",
-    "near_cancelling": "AR and MA roots that nearly cancel",
-}
+_NEAR_UNIT = 1.01
+_NEAR_CANCELLING = 0.1
+# The words for the fields of `Diagnostics`, in their order.
+TESTS = (
+    "autocorrelation (Ljung-Box)",
+    "non-normality (Jarque-Bera)",
+    "changing variance (last third / first)",
+)
+_FLAGS = "a root near the unit circle", "AR and MA roots that nearly cancel"
 
 
 class Diagnostics(NamedTuple):
@@ -38,10 +35,9 @@ class Diagnostics(NamedTuple):
     """An AR and an MA inverse root are within 0.1 of each other."""
 
     def _report(self) -> Report:
-        flags = {label: getattr(self, name) for name, label in FLAGS.items()}
         if np.ndim(self.near_unit_root):
             return Report.of([f"{len(self.near_unit_root)} series", count_table(self)])
-        answers = [[label, "yes" if raised else "no"] for label, raised in flags.items()]
+        answers = [[label, "yes" if raised else "no"] for label, raised in flags(self).items()]
         return Report.of([residual_table(self), TextTable(["The model has", ""], answers)])
 
     def __repr__(self) -> str:
@@ -51,22 +47,22 @@ class Diagnostics(NamedTuple):
         return self._report()._repr_html_()
 
 
+def flags(found: Diagnostics) -> dict[str, Any]:
+    return dict(zip(_FLAGS, found[len(TESTS) :], strict=True))
+
+
 def residual_table(found: Diagnostics) -> TextTable:
     """The tests of one series."""
-    tests = {label: getattr(found, name) for name, label in TESTS.items()}
-    rows = [
-        [k, test.statistic, f"{test.df:.0f}", f"{test.pvalue:.3f}"] for k, test in tests.items()
-    ]
+    tests = zip(TESTS, found, strict=False)
+    rows = [[name, test.statistic, f"{test.df:.0f}", f"{test.pvalue:.3f}"] for name, test in tests]
     return TextTable(["Residual test for", "statistic", "df", "p"], rows)
 
 
 def count_table(found: Diagnostics) -> TextTable:
     """How many series of a batch fail each check."""
-    failing = {label: getattr(found, name).pvalue < 0.01 for name, label in TESTS.items()}
-    failing |= {label: getattr(found, name) for name, label in FLAGS.items()}
-    return TextTable(
-        ["Check (tests at 1%)", "series"], [[k, int(v.sum())] for k, v in failing.items()]
-    )
+    failing = {name: test.pvalue < 0.01 for name, test in zip(TESTS, found, strict=False)}
+    rows = [[name, int(mask.sum())] for name, mask in (failing | flags(found)).items()]
+    return TextTable(["Check (tests at 1%)", "series"], rows)
 
 
 def residual_tests(
@@ -77,9 +73,8 @@ def residual_tests(
     def tests(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
         x[exact[rows]] = np.nan
         default = hypotheses.default_lags((~np.isnan(x)).sum(1), period, fitted[rows])
-        portmanteau = hypotheses.ljung_box(
-            x, default if lags is None else 0 * rows + lags, fitted[rows]
-        )
+        used = default if lags is None else np.full(len(rows), lags)
+        portmanteau = hypotheses.ljung_box(x, used, fitted[rows])
         return np.stack([portmanteau, hypotheses.jarque_bera(x), hypotheses.variance_ratio(x)], 1)
 
     found = hypotheses.over_panel(residuals, tests)
@@ -95,25 +90,6 @@ def diagnose(record: Record, lags: int | None) -> Diagnostics:
     ljung_box, normality, variance = residual_tests(
         residuals, model.periods[-1], fitted, exact, lags
     )
-    near_unit_root = largest_modulus(roots.values()) * NEAR_UNIT > 1
-    near_cancelling = closest_pair(roots) < NEAR_CANCELLING
+    near_unit_root = largest_modulus(roots.values()) * _NEAR_UNIT > 1
+    near_cancelling = closest_pair(roots) < _NEAR_CANCELLING
     return Diagnostics(ljung_box, normality, variance, near_unit_root, near_cancelling)
-
-
-def concerns(
-    found: Diagnostics, outcome: Outcome, names: list[str], noise: str, alpha: float
-) -> dict[str, np.ndarray]:
-    """For each reason to look at a series, which series it applies to."""
-    reasons = {
-        Status(code).message: outcome.status == code
-        for code in np.unique(outcome.status).tolist()
-        if code
-    }
-    reasons |= {
-        f"{name} was dropped as zero or collinear": at
-        for name, at in zip(names, outcome.dropped.T, strict=True)
-    }
-    for name, label in TESTS.items():
-        if name != "normality" or noise == "normal":
-            reasons[f"residuals show {label}"] = getattr(found, name).pvalue < alpha
-    return reasons | {label: getattr(found, name) for name, label in FLAGS.items()}

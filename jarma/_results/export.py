@@ -1,5 +1,6 @@
 """A fit's numbers as frames."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,9 @@ from jarma._procedures.outcome import CRITERIA, factor_sizes, orders_of
 from jarma._procedures.record import Record
 from jarma._procedures.stepwise import REASONS
 from jarma._results.dependence import Pool
-from jarma._results.diagnostics import TESTS, concerns, diagnose, residual_tests
+from jarma._results.diagnostics import TESTS, diagnose, flags, residual_tests
 from jarma._results.inference import p_values
+from jarma._results.notices import Doubts
 from jarma._results.retrospect import step_frame
 from jarma._terms.outliers import Kind
 
@@ -31,14 +33,14 @@ def _order_columns(model: Model, orders: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _coefficients(record: Record, backend: str | None) -> Any:
-    outcome = record.reported
-    data = _order_columns(record.model, outcome.orders) if record.search else {}
+    model, outcome = record.model, record.reported
+    data = _order_columns(model, outcome.orders) if record.search else {}
     pairs = [*data.items(), *zip(record.names, outcome.parameters.T, strict=True)]
     pairs += zip([f"{name}_stderr" for name in record.names], outcome.stderr.T, strict=True)
-    pairs += [("boxcox", outcome.boxcox.power)] * (record.procedure.boxcox is not None)
+    if record.procedure.boxcox is not None:
+        pairs.append(("boxcox", outcome.boxcox.power))
     pairs += [("loglik", outcome.loglik), *((name, outcome.criterion(name)) for name in CRITERIA)]
     pairs += [("nobs", outcome.nobs), ("status", _status_names(outcome.status))]
-    model = record.model
     pairs += zip(p_value_names(record.names, model), p_values(outcome, model).T, strict=False)
     if len(dict(pairs)) < len(pairs):
         raise ValueError("A regressor has the name of another column of the table. Rename it.")
@@ -47,9 +49,8 @@ def _coefficients(record: Record, backend: str | None) -> Any:
 
 def _residuals(record: Record, backend: str | None) -> Any:
     results = {"fitted": record.predictions, "residual": record.residuals}
-    return step_frame(
-        record, results | {"rescaled": np.asarray(record.innovations.rescaled)}, backend
-    )
+    results["rescaled"] = np.asarray(record.innovations.rescaled)
+    return step_frame(record.labels, record.panel, results, backend)
 
 
 def _candidates(record: Record, backend: str | None) -> Any:
@@ -95,34 +96,38 @@ def intervals(record: Record, at: list[int], ends: np.ndarray) -> Any:
     return record.labels.frame(np.repeat(np.arange(len(ends)), len(at)), data)
 
 
-def _checked_alpha(alpha: float) -> float:
+def _by_status(status: np.ndarray, least: int) -> Doubts:
+    codes = np.unique(status[status >= least]).tolist()
+    return {Status(code).message: status == code for code in codes}
+
+
+def _by_tests(tests: Sequence[Any], alpha: float, normal: bool) -> Doubts:
+    """The test of normality counts only if the noise is meant to be `normal`."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must be between 0 and 1, not {alpha!r}.")
-    return alpha
+    pairs = zip(TESTS, tests, (True, normal, True), strict=False)
+    return {f"residuals show {name}": test.pvalue < alpha for name, test, used in pairs if used}
 
 
 def review(record: Record, alpha: float, backend: str | None) -> Any:
-    outcome, alpha = record.reported, _checked_alpha(alpha)
-    reasons = concerns(diagnose(record, None), outcome, record.names, record.noise, alpha)
+    outcome, found = record.outcome, diagnose(record, None)
+    reasons = _by_status(outcome.status, Status.CONVERGED + 1)
+    for name, dropped in zip(record.names, outcome.dropped.T, strict=True):
+        reasons[f"{name} was dropped as zero or collinear"] = dropped
+    reasons |= _by_tests(found, alpha, record.noise == "normal") | flags(found)
     return _reviewed(record, outcome.status, reasons, backend)
 
 
 def review_pool(pool: Pool, status: np.ndarray, alpha: float, backend: str | None) -> Any:
     """A mixture has no roots, and need not be normal. A boundary in one member is no concern."""
-    record, alpha = pool.members[0], _checked_alpha(alpha)
+    record, exact = pool.members[0], status == Status.DEGENERATE
     errors = Panel.plain(pool.standardised(), record.lengths)
-    tests = residual_tests(errors, record.period, 0 * status, status == Status.DEGENERATE, None)
-    troubled = np.unique(status[status >= Status.FALLBACK]).tolist()
-    reasons = {Status(code).message: status == code for code in troubled}
-    for (name, label), test in zip(TESTS.items(), tests, strict=True):
-        if name != "normality":
-            reasons[f"residuals show {label}"] = test.pvalue < alpha
+    tests = residual_tests(errors, record.period, np.zeros_like(status), exact, None)
+    reasons = _by_status(status, Status.FALLBACK) | _by_tests(tests, alpha, normal=False)
     return _reviewed(record, status, reasons, backend)
 
 
-def _reviewed(
-    record: Record, status: np.ndarray, reasons: dict[str, np.ndarray], backend: str | None
-) -> Any:
+def _reviewed(record: Record, status: np.ndarray, reasons: Doubts, backend: str | None) -> Any:
     applies = np.stack(list(reasons.values()), 1)
     rows = np.flatnonzero(applies.any(1))
     patterns, back = np.unique(applies[rows], axis=0, return_inverse=True)

@@ -11,13 +11,13 @@ from jarma._backend.arrays import AnyArray
 from jarma._core.status import is_converged
 from jarma._procedures.joining import joined
 from jarma._procedures.record import Record
-from jarma._results import components, export, inference, limits
+from jarma._results import export, inference, limits, retrospect
 from jarma._results.diagnostics import Diagnostics, diagnose
 from jarma._results.forecast import Forecast
 from jarma._results.forecaster import Forecaster, record_of
 from jarma._results.later import read_future
 from jarma._results.prospect import Prospect, prospect
-from jarma._results.retrospect import InSample, Interpolation, in_sample, interpolate
+from jarma._results.retrospect import InSample, Interpolation
 from jarma._results.summary import summarise, title
 from jarma._results.support import Floor
 from jarma._results.tables import Report
@@ -38,10 +38,10 @@ class Fit(Forecaster):
         """Callers get read-only views, so that no later forecast can change behind their back."""
         view = x.view()
         view.flags.writeable = False
-        return self._record.labels.unbatch(view)
+        return self._labels.unbatch(view)
 
     def _series(self, flat: AnyArray) -> Any:
-        return self._record.labels.series(np.array(flat), self._record.lengths)
+        return self._labels.series(np.array(flat), self._record.lengths)
 
     @property
     def params(self) -> Params:
@@ -125,7 +125,7 @@ class Fit(Forecaster):
     def converged(self) -> Any:
         """True for a local maximum, also one on a boundary."""
         converged = self._out(is_converged(self._record.reported.status))
-        return bool(converged) if self._record.labels.single else converged
+        return bool(converged) if self._labels.single else converged
 
     @property
     def iterations(self) -> Any:
@@ -137,7 +137,7 @@ class Fit(Forecaster):
         """Names of the columns left out as zero or collinear; in a batch, a list of lists."""
         names = np.array(self.names)
         lists = [names[row].tolist() for row in self._record.reported.dropped]
-        return lists[0] if self._record.labels.single else lists
+        return lists[0] if self._labels.single else lists
 
     @property
     def fitted(self) -> Any:
@@ -200,7 +200,7 @@ class Fit(Forecaster):
         if lags is not None:
             lags = limits.at_most(limits.LAGS, whole_number(lags, "lags", 1), "lags")
         found = diagnose(self._record, lags)
-        return jax.tree.map(self._record.labels.unbatch, found)
+        return jax.tree.map(self._labels.unbatch, found)
 
     def review(self, alpha: float = 0.01, backend: str | None = None) -> Any:
         """List the series that need a look.
@@ -281,7 +281,7 @@ class Fit(Forecaster):
             >>> round(float(jarma.fit(y, (1, 0, 1)).interpolate().mean[50]))
             577
         """
-        return interpolate(self._record)
+        return retrospect.interpolate(self._record)
 
     def in_sample(
         self, steps: int = 1, level: float | Sequence[float] | None = (80, 95)
@@ -301,7 +301,7 @@ class Fit(Forecaster):
             (98,)
         """
         steps = limits.at_most(limits.HORIZON, whole_number(steps, "steps", 1), "steps")
-        return in_sample(self._record, steps, level)
+        return retrospect.in_sample(self._record, steps, level)
 
     def forecast(
         self,
@@ -340,9 +340,8 @@ class Fit(Forecaster):
             >>> fit.forecast(2).mean.round(1).tolist()
             [579.7, 579.6]
         """
-        ahead = prospect(
-            self._record, read_future(self._record, horizon, exog), parameter_uncertainty
-        )
+        future = read_future(self._record, horizon, exog)
+        ahead = prospect(self._record, future, parameter_uncertainty)
         if small_sample is not None:
             ahead = replace(ahead, small_sample=small_sample)
         return self._forecast(self._combined([ahead], floor), level, point, quantiles)
@@ -365,7 +364,8 @@ class Fit(Forecaster):
             >>> fit.components(5, backend="pandas").columns.tolist()
             ['unique_id', 'ds', 'y', 'mean', 'arima', 'season_11']
         """
-        return components.to_frame(self._record, whole_number(horizon, "horizon"), exog, backend)
+        panel, mean, parts = retrospect.components_of(self._record, horizon, exog)
+        return retrospect.step_frame(self._labels, panel, {"mean": mean} | parts, backend)
 
     def _status(self) -> np.ndarray:
         return self._record.outcome.status.copy()
@@ -376,13 +376,10 @@ class Fit(Forecaster):
     def _with(self, members: Sequence[Record], rows: np.ndarray | slice) -> "Fit":
         return Fit(members[0])
 
-    def _estimated(self, members: Sequence[Record], rows: np.ndarray | slice) -> "Fit":
-        return Fit(members[0])
-
     def _joined(self, parts: Sequence["Fit"]) -> "Fit":
         return Fit(joined(list(map(record_of, parts))))
 
     def __repr__(self) -> str:
-        if self._record.labels.single:
+        if self._labels.single:
             return f"<Fit {title(self._record)}: loglik {self.loglik:.2f}, {self.status.name}>"
         return f"<Fit {title(self._record)}: {len(self)} series, {self.converged.sum()} converged>"

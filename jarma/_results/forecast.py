@@ -1,23 +1,24 @@
 """Point forecasts and intervals, with the ids and dates of their series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from jarma._data.labels import Labels
+from jarma._data.labels import Labels, as_ids
 from jarma._data.notices import warn
+from jarma._data.reading import Reading
 from jarma._estimation.options import one_of
 from jarma._procedures.record import Record
-from jarma._results.notices import Doubts
-from jarma._results.styles import styled
-from jarma._results.tables import TextTable
+from jarma._results.notices import Doubts, subject
+from jarma._results.tables import TextTable, counted
 
 Level = float | Sequence[float] | np.ndarray | None
 """The coverage of one interval, of several or of none, in percent."""
 Quantiles = float | Sequence[float] | np.ndarray | None
 """The probability below one quantile, below each of several, or none."""
+Columns = dict[str, np.ndarray]
 _MOST_ROWS = 24
 
 
@@ -73,7 +74,7 @@ class Forecast:
         labels, columns = styled(style, self._labels, self._columns())
         return labels.long_frame(self._first, lengths, columns, backend)
 
-    def _columns(self) -> dict[str, np.ndarray]:
+    def _columns(self) -> Columns:
         bounds = bound_columns(self.lower, self.upper, self.level)
         shape = len(self._first), len(self.probabilities), self.mean.shape[-1]
         each = zip(self.probabilities, self.quantiles.reshape(shape).swapaxes(0, 1), strict=True)
@@ -92,12 +93,13 @@ class Forecast:
             time = labels.calendar.show(row, self._first[row] + step)
             id_ = row if labels.ids is None else labels.ids[row]
             body.append([str(id_), time, *(values[at] for values in columns.values())])
-        subject = labels.describe(0) if labels.single else f"{len(labels)} series"
-        caption = f"Forecast of {subject}, {horizon} step{'s' * (horizon > 1)}"
+        caption = f"Forecast of {subject(labels)}, {counted(horizon, 'step')}"
         if size > _MOST_ROWS:
             body.insert(half, ["..."] * len(header))
             caption += f": {_MOST_ROWS} of {size:,} rows; to_frame() has them all"
-        return TextTable(header[labels.single :], [row[labels.single :] for row in body], caption)
+        if labels.single:
+            header, body = header[1:], [row[1:] for row in body]
+        return TextTable(header, body, caption)
 
     def __repr__(self) -> str:
         return self._table().text()
@@ -121,7 +123,7 @@ def forecast_from(
 
 def probabilities_for(level: Level, quantiles: Quantiles) -> np.ndarray:
     """Those of the bounds, and then of the quantiles."""
-    return np.append(probabilities_of(checked_levels(level)), checked_quantiles(quantiles))
+    return np.append(probabilities_of(level), checked_quantiles(quantiles))
 
 
 def labelled(
@@ -132,11 +134,8 @@ def labelled(
     quantiles: Quantiles,
 ) -> Forecast:
     """The forecast of the steps from `first` on, from a summary at `probabilities_for` these."""
-    (mean, stderr, bounds), levels, asked = (
-        summary,
-        checked_levels(level),
-        checked_quantiles(quantiles),
-    )
+    mean, stderr, bounds = summary
+    levels, asked = checked_levels(level), checked_quantiles(quantiles)
     parts = np.split(bounds, [len(levels), 2 * len(levels)])
     lower, upper, found = (
         part[0] if given is not None and np.ndim(given) == 0 else part.swapaxes(0, 1)
@@ -144,10 +143,10 @@ def labelled(
     )
     infinite = np.isinf(mean).any(1) | np.isinf(bounds).any((0, 2))
     if len(rows := np.flatnonzero(infinite)):
+        others = f" and {len(rows) - 1} more" if len(rows) > 1 else ""
         warn(
-            f"Some forecasts or bounds of {labels.describe(rows[0])}"
-            + f" and {len(rows) - 1} more" * (len(rows) > 1)
-            + " are infinite. Under a negative Box-Cox power that happens at a finite value "
+            f"Some forecasts or bounds of {labels.describe(rows[0])}{others} are infinite. "
+            "Under a negative Box-Cox power that happens at a finite value "
             "of the transformed series. Use a power of 0 or more, or a shorter horizon."
         )
     return Forecast(
@@ -163,15 +162,33 @@ def labelled(
     )
 
 
-def bound_columns(
-    lower: np.ndarray, upper: np.ndarray, levels: tuple[float, ...]
-) -> dict[str, np.ndarray]:
+def bound_columns(lower: np.ndarray, upper: np.ndarray, levels: tuple[float, ...]) -> Columns:
     """`lower_80`, `upper_80` and so on, from arrays whose last axes are level and horizon."""
     return {
         f"{side}_{level:g}": ends.reshape(-1, len(levels), ends.shape[-1])[:, j].ravel()
         for j, level in enumerate(levels)
         for side, ends in (("lower", lower), ("upper", upper))
     }
+
+
+def _nixtla_name(name: str) -> str:
+    """A quantile is named as the bound that it is, since any other column counts as a model."""
+    kind, _, number = name.partition("_")
+    if kind == "quantile":
+        kind = "lower" if float(number) <= 0.5 else "upper"
+        number = f"{round(abs(200 * float(number) - 100), 10):g}"
+    return {"mean": "jarma", "lower": f"jarma-lo-{number}", "upper": f"jarma-hi-{number}"}[kind]
+
+
+def styled(style: str | None, labels: Labels, columns: Columns) -> tuple[Labels, Columns]:
+    """The labels, and the columns of forecasts, bounds and quantiles, with the style's names."""
+    if style is None:
+        return labels, columns
+    one_of(style, ("nixtla",), "style")
+    if labels.ids is not None and labels.reading.ids[1:]:
+        ids = as_ids(["/".join(map(str, parts)) for parts in labels.ids])
+        labels = replace(labels, ids=ids, id_types=None)
+    return replace(labels, reading=Reading()), {_nixtla_name(k): v for k, v in columns.items()}
 
 
 def checked_levels(level: Level) -> np.ndarray:
@@ -182,6 +199,12 @@ def checked_levels(level: Level) -> np.ndarray:
             f"level must be percentages from 1 to under 100, such as (80, 95), not {level!r}."
         )
     return levels
+
+
+def one_level(level: Level) -> float:
+    if len(levels := checked_levels(level)) != 1:
+        raise ValueError(f"level must be one percentage, such as 95, not {level!r}.")
+    return float(levels[0])
 
 
 def checked_quantiles(quantiles: Quantiles) -> np.ndarray:
@@ -195,6 +218,7 @@ def checked_quantiles(quantiles: Quantiles) -> np.ndarray:
     return asked.astype(float)
 
 
-def probabilities_of(levels: np.ndarray) -> np.ndarray:
+def probabilities_of(level: Level) -> np.ndarray:
     """Below each lower bound, then below each upper one."""
+    levels = checked_levels(level)
     return 0.5 + np.concatenate([-levels, levels]) / 200

@@ -9,7 +9,6 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from jarma._core.status import Status
-from jarma._data.continuation import usable
 from jarma._data.labels import Labels
 from jarma._procedures.estimation import check_fixed_alike, fitted_like, refitted, rewound
 from jarma._procedures.record import Record
@@ -18,14 +17,7 @@ from jarma._results import limits, storage
 from jarma._results.archive import File
 from jarma._results.backtest import Backtest, cutoffs_of, scored
 from jarma._results.dependence import LEAST_PATHS, Pool, couple
-from jarma._results.forecast import (
-    Distribution,
-    Forecast,
-    Level,
-    Quantiles,
-    checked_levels,
-    forecast_from,
-)
+from jarma._results.forecast import Distribution, Forecast, checked_levels, forecast_from
 from jarma._results.later import Later, known_future, read_future, read_new
 from jarma._results.monitor import monitored, one_step_prospect
 from jarma._results.notices import announced, warn_of, warn_of_negative
@@ -33,7 +25,6 @@ from jarma._results.prospect import Prospect, past_prospect, prospect
 from jarma._results.support import Floor, checked_floor
 from jarma._results.tables import Report
 from jarma._results.totals import totals
-from jarma._terms.columns import attach
 from jarma.process.params import whole_number
 
 Result = TypeVar("Result", bound="Forecaster")
@@ -52,10 +43,6 @@ class Forecaster(ABC):
         """A result for the series `rows`, from members that were cut to them or updated."""
 
     @abstractmethod
-    def _estimated(self, members: Sequence[Record], rows: np.ndarray | slice) -> Self:
-        """A result for the series `rows`, from leaders that were estimated again."""
-
-    @abstractmethod
     def _joined(self, parts: Sequence[Self]) -> Self:
         """A result for the series of each part in turn. This is the first of them."""
 
@@ -68,6 +55,10 @@ class Forecaster(ABC):
 
     @abstractmethod
     def _report(self) -> Report: ...
+
+    def _estimated(self, members: Sequence[Record], rows: np.ndarray | slice) -> Self:
+        """A result for the series `rows`, from leaders that were estimated again."""
+        return self._with(members, rows)
 
     def _stored(self) -> dict[str, Any] | None:
         """What a file must hold besides the members."""
@@ -103,26 +94,24 @@ class Forecaster(ABC):
     def _floor_or(self, floor: Floor | None) -> Floor:
         return self._floor if floor is None else checked_floor(floor)
 
-    def _regressors_for(self, exog: Any) -> list[Any]:
-        """A leader with no regressors is given none, unless no other has any either."""
-        wanted = [bool(member.own_regressors) for member in self._leaders]
-        return [exog if own or not any(wanted) else None for own in wanted]
+    def _leaders_with(self, exog: Any) -> list[tuple[Record, Any]]:
+        """Each leader and its regressors. One that has none is given none, if another has some."""
+        if not any(one.own_regressors for one in self._leaders):
+            return [(one, exog) for one in self._leaders]
+        return [(one, exog if one.own_regressors else None) for one in self._leaders]
 
     def _prospect(self, member: Record, future: np.ndarray) -> Prospect:
         return prospect(member, future)
 
     def _prospects(self, horizon: int, exog: Any) -> list[Prospect]:
-        pairs = zip(self._leaders, self._regressors_for(exog), strict=True)
-        futures = [read_future(member, horizon, own) for member, own in pairs]
+        futures = [read_future(one, horizon, own) for one, own in self._leaders_with(exog)]
         return list(map(self._prospect, self._members, cycle(futures)))
 
-    def _forecast(
-        self, distribution: Distribution, level: Level, point: str, quantiles: Quantiles
-    ) -> Forecast:
-        warn_of(self._labels, distribution.doubts)
-        ahead = forecast_from(self._record, distribution, level, point, quantiles)
-        warn_of_negative(self._record, ahead.mean)
-        return ahead
+    def _forecast(self, ahead: Distribution, level: Any, point: str, quantiles: Any) -> Forecast:
+        warn_of(self._labels, ahead.doubts)
+        found = forecast_from(self._record, ahead, level, point, quantiles)
+        warn_of_negative(self._record, found.mean)
+        return found
 
     def _take(self, rows: np.ndarray, single: bool) -> Self:
         return self._with([member.take(rows, single) for member in self._members], rows)
@@ -309,7 +298,7 @@ class Forecaster(ABC):
         fresh = self._estimated(leaders, like)._announced()
         if stale.all():
             return fresh
-        kept = self._continued(read, refit, in_part=True)
+        kept = self._continued(read, refit, lazily=True)
         if not stale.any():
             return concatenated([kept, fresh])
         order = np.argsort(np.append(np.flatnonzero(~stale), afresh))
@@ -318,32 +307,24 @@ class Forecaster(ABC):
 
     def _read(self, new: Any, exog: Any, **allowed: Any) -> list[Later]:
         """An update, as each leader reads it."""
-        pairs = zip(self._leaders, self._regressors_for(exog), strict=True)
-        return [read_new(member, new, own, **allowed) for member, own in pairs]
+        return [read_new(one, new, own, **allowed) for one, own in self._leaders_with(exog)]
 
-    def _continued(self, read: Sequence[Later], refit: bool, in_part: bool = False) -> Self:
-        """The fitted series after an update. A result that is only `in_part` is not filtered."""
-        panels = []
-        for member, later in zip(self._leaders, read, strict=True):
-            # A value is refused only if no member can transform it.
-            new, labels = later.new, later.labels
-            excluded = [
-                one.boxcox.repeat(new.lengths).excludes(new.values) for one in self._members
-            ]
-            new = usable(new, labels, np.all(excluded, 0))
-            panels.append(attach(new, member.terms, labels.calendar, member.lengths))
-        members = []
-        for one, later, new in zip(
-            self._leaders if refit else self._members, cycle(read), cycle(panels)
-        ):
-            one = one if later.labels is one.labels else replace(one, labels=later.labels)
-            one = revised(one, later.history, later.revised) if len(later.revised) else one
+    def _continued(self, read: Sequence[Later], refit: bool, lazily: bool = False) -> Self:
+        """The fitted series after an update. A result that is to be joined is filtered `lazily`."""
+        pairs = zip(self._leaders, read, strict=True)
+        panels = [later.following(leader, self._members) for leader, later in pairs]
+        members, changing = [], self._leaders if refit else self._members
+        for one, later, new in zip(changing, cycle(read), cycle(panels)):
+            if later.labels is not one.labels:
+                one = replace(one, labels=later.labels)
+            if len(later.revised):
+                one = revised(one, later.history, later.revised)
             if refit:
                 members.append(refitted(one, new))
+            elif lazily:
+                members.append(one.with_data(one.base, (*one.updates, new)))
             else:
-                members.append(
-                    one.with_data(one.base, (*one.updates, new)) if in_part else one.extended(new)
-                )
+                members.append(one.extended(new))
         if refit:
             return self._estimated(members, slice(None))._announced()
         return self._with(members, slice(None))

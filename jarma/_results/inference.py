@@ -12,7 +12,7 @@ from jarma._estimation.options import one_of, position
 from jarma._procedures.outcome import Outcome
 from jarma._procedures.profile import Profiler
 from jarma._procedures.record import Record
-from jarma._results.forecast import checked_levels
+from jarma._results.forecast import one_level
 
 
 class Profile(NamedTuple):
@@ -59,9 +59,7 @@ def confidence_intervals(record: Record, level: float, method: str, at: list[int
     """(series, parameter, 2)"""
     from scipy.special import ndtri
 
-    if np.ndim(level) or level is None:
-        raise ValueError(f"level must be one percentage, not {level!r}.")
-    z, outcome, every = ndtri(0.5 + checked_levels(level)[0] / 200), record.outcome, record.names
+    z, outcome, every = ndtri(0.5 + one_level(level) / 200), record.outcome, record.names
     if one_of(method, ("wald", "profile"), "method") == "wald":
         ends = outcome.parameters[..., None] + z * outcome.stderr[..., None] * np.array([-1, 1])
     else:
@@ -75,17 +73,15 @@ def profile(record: Record, name: str, values: ArrayLike | None) -> Profile:
     shift = outcome.mean_shift(record.procedure.model)[:, [at]]
     if values is None:
         reach = 4 * profiler.scale()[:, at]
-        ends = np.clip(
-            outcome.parameters[:, at] + np.array([[-1], [1]]) * reach, *profiler.bounds()[:, at]
-        )
-        values = np.linspace(ends[0], ends[1], 41, axis=1) + shift
+        ends = outcome.parameters[:, at] - reach, outcome.parameters[:, at] + reach
+        low, high = np.clip(ends, *profiler.bounds()[:, at])
+        values = np.linspace(low, high, 41, axis=1) + shift
     values = np.atleast_1d(np.asarray(values, float))
     values = np.broadcast_to(values, (len(outcome.status), values.shape[-1]))
     rows, columns = np.nonzero(np.isfinite(values) & has_estimate(outcome.status)[:, None])
     loglik = np.full(values.shape, np.nan)
     if len(rows):
-        loglik[rows, columns] = profiler.loglik(
-            rows, 0 * rows + at, (values - shift)[rows, columns]
-        )
+        held = (values - shift)[rows, columns]
+        loglik[rows, columns] = profiler.loglik(rows, np.full(len(rows), at), held)
     jacobian = np.nan_to_num(outcome.loglik - profiler.peak())
     return Profile(values, loglik + jacobian[:, None])

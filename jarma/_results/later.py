@@ -1,5 +1,6 @@
 """Read what follows a fit's data: new values, and the regressors of the steps to forecast."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -8,14 +9,14 @@ import numpy as np
 from jarma._core.panel import Panel, join_panels
 from jarma._core.status import has_estimate
 from jarma._data import read
-from jarma._data.continuation import Past
+from jarma._data.continuation import Past, usable
 from jarma._data.labels import Labels
 from jarma._data.placement import OffCalendar
 from jarma._data.read import Dataset
 from jarma._data.seasons import warn_of_clock_change
 from jarma._procedures.record import Record
 from jarma._results import limits
-from jarma._terms.columns import continued, detach
+from jarma._terms.columns import attach, continued, detach
 from jarma._terms.fourier import Fourier
 from jarma._terms.holidays import warn_of_unseen
 
@@ -68,6 +69,13 @@ class Later(NamedTuple):
         """The old values of the record's series, as revised."""
         return _first_series(self.past.panel(), len(self.labels))
 
+    def following(self, leader: Record, members: Sequence[Record]) -> Panel:
+        """`new`, with the leader's terms. A value is refused only if no member can transform it."""
+        new = self.new
+        excluded = [one.boxcox.repeat(new.lengths).excludes(new.values) for one in members]
+        new = usable(new, self.labels, np.all(excluded, 0))
+        return attach(new, leader.terms, self.labels.calendar, leader.lengths)
+
     def data(self, rows: np.ndarray) -> Dataset:
         """All the values of some series, old or new."""
         parts = [self.past.panel().select(rows), self.whole.select(rows)]
@@ -111,7 +119,6 @@ def read_future(record: Record, horizon: int, exog: Any) -> np.ndarray:
 def known_future(past: Record, whole: Record, rows: np.ndarray, horizon: int) -> np.ndarray:
     """`read_future` for a fit to the start of some series of `whole`, which has the rest."""
     count = np.minimum(horizon, whole.lengths[rows] - past.lengths)
-    _, own = detach(whole.panel, whole.terms).window(
-        rows, past.lengths, count, (len(rows), horizon)
-    )
+    panel = detach(whole.panel, whole.terms)
+    _, own = panel.window(rows, past.lengths, count, (len(rows), horizon))
     return continued(own, past.terms, past.labels.calendar, past.lengths)

@@ -29,10 +29,9 @@ def _from_version_3(header: Header, arrays: Arrays) -> tuple[Header, Arrays]:
 
     In a numeric code with %U, each week began on its date.
     """
-    for key in (key for key in ("given", "search") if header[key]):
-        header = header | {
-            key: header[key] | {"model": asdict(Model.arima(**header[key]["model"]))}
-        }
+    for key in ("given", "search"):
+        if fields := header[key]:
+            header = header | {key: fields | {"model": asdict(Model.arima(**fields["model"]))}}
     clock, start = Clock(**header["calendar"]["clock"]), None
     if "%U" in (clock.code or ""):
         start = FULL_DAY_NAMES[arrays["origin"][0] // clock.day % 7]

@@ -6,7 +6,7 @@ import numpy as np
 
 from jarma._core.panel import Panel
 from jarma._procedures.record import Record
-from jarma._results.forecast import Distribution, bound_columns, checked_levels, probabilities_of
+from jarma._results.forecast import Distribution, bound_columns, one_level, probabilities_of
 from jarma._results.later import Later
 from jarma._results.prospect import Prospect, past_prospect
 from jarma._terms.columns import attach
@@ -21,9 +21,8 @@ def one_step_prospect(record: Record, later: Later) -> Prospect:
     unusable = np.isinf(new.values) | record.boxcox.repeat(new.lengths).excludes(new.values)
     new = Panel(np.where(unusable, np.nan, new.values), new.lengths, new.exog, new.shared)
     updates = *record.updates, attach(new, record.terms, labels.calendar, record.lengths)
-    steps = np.minimum(
-        np.arange(max(new.lengths.max(), 1)), np.maximum(new.lengths, 1)[:, None] - 1
-    )
+    counts = np.maximum(new.lengths, 1)
+    steps = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
     longer = record.with_data(record.base, updates, labels=labels)
     return past_prospect(longer, record.lengths[:, None] + steps, 1, known=record)
 
@@ -33,16 +32,14 @@ def monitored(
     record: Record, later: Later, ahead: Distribution, level: float, backend: str | None
 ) -> Any:
     """The frame of `monitor`, from the distribution of each `one_step_prospect`."""
-    if len(levels := checked_levels(level)) != 1:
-        raise ValueError(f"level must be one percentage, such as 95, not {level!r}.")
-    new, labels = later.new, later.labels
-    forecast, stderr, (lower, upper) = ahead.summary(probabilities_of(levels), "median")
+    new, labels, level = later.new, later.labels, one_level(level)
+    forecast, stderr, (lower, upper) = ahead.summary(probabilities_of(level), "median")
     is_new = np.arange(forecast.shape[1]) < new.lengths[:, None]
     y = np.full(forecast.shape, np.nan)
     y[is_new] = new.values
     slack, error = _ROUNDING * np.abs(forecast), y - ahead.summary(np.empty(0), "mean")[0]
     z = np.where(np.abs(error) <= slack, 0, error / stderr)
-    results = {"mean": forecast} | bound_columns(lower[:, None], upper[:, None], tuple(levels))
+    results = {"mean": forecast} | bound_columns(lower[:, None], upper[:, None], (level,))
     results |= {"z": z, "outside": (y < lower - slack) | (y > upper + slack)}
     results["bias"] = np.nancumsum(z, 1) / np.sqrt(np.cumsum(~np.isnan(z), 1))
     columns = {name: values.reshape(y.shape)[is_new] for name, values in results.items()}

@@ -15,8 +15,13 @@ _MOST_NAMED = 4
 _ROUNDING = 1e-10
 
 
-def _subject(labels: Labels, concerned: np.ndarray) -> str:
-    first, count = labels.describe(int(concerned.argmax())), np.count_nonzero(concerned)
+def subject(labels: Labels) -> str:
+    """How a heading names one series or a batch."""
+    return labels.describe(0) if labels.single else f"{len(labels)} series"
+
+
+def _those(labels: Labels, mask: np.ndarray) -> str:
+    first, count = labels.describe(int(mask.argmax())), np.count_nonzero(mask)
     if count == 1:
         return first[0].upper() + first[1:]
     return f"{count} of {len(labels)} series (the first is {first})"
@@ -49,13 +54,13 @@ def announced(record: Record) -> Record:
     if labels.single and status[0] > Status.NO_SOLUTION:
         raise ValueError(f"Cannot fit {labels.describe(0)}: {_cause(record, 0)}.")
     problems = [
-        f"{_subject(labels, status == code)}: {_cause(record, (status == code).argmax())}"
+        f"{_those(labels, status == code)}: {_cause(record, (status == code).argmax())}"
         for code in np.unique(status[~is_converged(status) | (status == Status.FALLBACK)])
     ]
     columns = np.flatnonzero(dropped.any(0))
     too_many = ", more than so short a series can support" if record.search else ""
     problems += [
-        f"{_subject(labels, dropped[:, at])}: {record.names[at]!r} is zero, collinear with earlier "
+        f"{_those(labels, dropped[:, at])}: {record.names[at]!r} is zero, collinear with earlier "
         f"columns{too_many} or removed by differencing, and was left out"
         for at in columns[:_MOST_NAMED]
     ]
@@ -78,7 +83,7 @@ def lacking_regressors(future: np.ndarray) -> Doubts:
 
 
 def warn_of(labels: Labels, doubts: Doubts) -> None:
-    if found := [f"{_subject(labels, at)}: {cause}." for cause, at in doubts.items() if at.any()]:
+    if found := [f"{_those(labels, at)}: {cause}." for cause, at in doubts.items() if at.any()]:
         warn(" ".join(found[:_MOST_NAMED]))
 
 

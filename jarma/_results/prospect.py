@@ -14,12 +14,14 @@ from jarma._core.panel import Panel
 from jarma._likelihood.noise import NOISES
 from jarma._procedures.record import Record
 from jarma._results import certainty
-from jarma._results.noise_quantiles import sum_quantiles
 from jarma._results.notices import Doubts, lacking_regressors
 from jarma._results.support import Floor, Support, before_censoring
 
 _TOUCHING = 3
 """A floor within this many standard errors of a forecast changes the law of its noise."""
+# A sum of unit variance is resolved to 0.02 over +-78, which holds the tails of 2.05 df.
+_SPACING, _TERMS, _GRID = 0.04, 2048, 8192
+_FREQUENCIES = (np.arange(_TERMS) + 0.5) * _SPACING
 
 
 def small_sample_widening(record: Record, probabilities: np.ndarray) -> np.ndarray:
@@ -52,6 +54,29 @@ def missing_before(panel: Panel, rows: np.ndarray, cutoffs: np.ndarray) -> np.nd
     return np.where((cutoffs > 0) & (last >= begin), end - last, 0)
 
 
+def _sum_quantiles(
+    noise: str, df: float, psi: np.ndarray, sizes: np.ndarray, probabilities: np.ndarray
+) -> np.ndarray:
+    """(probability, size): standardised quantiles of the sums of so many terms psi_j z_j.
+
+    They come from the characteristic function of the noise.
+    """
+    known = np.geomspace(1e-4, _TERMS * _SPACING, 800)
+    curvature = NOISES[noise].log_characteristic(known, df) / known**2  # Smooth, to interpolate.
+    x = (np.arange(_GRID) - _GRID // 2) * (2 * np.pi / _SPACING / _GRID)
+    result = np.empty((len(probabilities), len(sizes)))
+    for step, size in enumerate(sizes):
+        weights = psi[:size] / np.linalg.norm(psi[:size])
+        u = weights[np.abs(weights) > 1e-5, None] * _FREQUENCIES
+        logs = np.interp(np.abs(u), known, curvature) * u**2
+        phi = np.exp((logs.real + 1j * np.sign(u) * logs.imag).sum(0))
+        # Gil-Pelaez's inversion formula by the midpoint rule, at every x in one FFT.
+        sums = np.fft.fftshift(np.fft.fft(phi / _FREQUENCIES, _GRID)) * np.exp(-0.5j * _SPACING * x)
+        cdf = np.maximum.accumulate(0.5 - sums.imag * _SPACING / np.pi)
+        result[:, step] = np.interp(probabilities, cdf, x)
+    return result
+
+
 def noise_quantiles(
     record: Record, probabilities: np.ndarray, rows: np.ndarray, leads: np.ndarray
 ) -> np.ndarray:
@@ -64,7 +89,7 @@ def noise_quantiles(
         at = slice(*np.searchsorted(rows, [row, row + 1]))
         sizes, which = np.unique(leads[at], return_inverse=True)
         df = record.fitted.parameters[row, -1]
-        result[:, at] = sum_quantiles(record.noise, df, psi, sizes, probabilities)[:, which]
+        result[:, at] = _sum_quantiles(record.noise, df, psi, sizes, probabilities)[:, which]
     return result
 
 
@@ -91,6 +116,10 @@ class Prospect:
     kept: tuple[np.ndarray, np.ndarray] | None = None
     """The mean and the standard error after that censoring, on the transformed scale."""
 
+    @property
+    def _horizon(self) -> int:
+        return self.mean.size // self.cutoffs.size
+
     @cached_property
     def _scale(self) -> CurbedBoxCox:
         ceiling = np.broadcast_to(self.ceiling, self.mean.shape)
@@ -106,8 +135,8 @@ class Prospect:
 
     def above(self, floor: Floor) -> "Prospect":
         """With no values below `floor`, and whole ones for counts. The moments stay."""
-        horizon, boxcox = self.mean.size // self.cutoffs.size, self._scale.boxcox
-        if (support := Support.of(floor, self.record.panel, self.cutoffs, horizon)) is None:
+        boxcox = self._scale.boxcox
+        if (support := Support.of(floor, self.record.panel, self.cutoffs, self._horizon)) is None:
             return self
         # A transformation keeps values from being negative by itself.
         plain = np.isnan(boxcox.power)
@@ -131,9 +160,9 @@ class Prospect:
 
         scores = ndtri(probabilities)[:, None, None]
         if self.noise != "normal" and len(probabilities):
-            rows, horizon = np.arange(len(self.mean)), self.mean.size // self.cutoffs.size
+            rows = np.arange(len(self.mean))
             missing = missing_before(self.record.panel, rows[:, None], self.cutoffs)
-            leads = (missing[..., None] + np.arange(1, horizon + 1)).reshape(self.mean.shape)
+            leads = (missing[..., None] + np.arange(1, self._horizon + 1)).reshape(self.mean.shape)
             own = noise_quantiles(self.record, probabilities, rows, leads)
             scores = np.where(self._touches_floor[:, None], scores, own)
         if self.small_sample:
@@ -201,9 +230,8 @@ def prospect(
     regression_uncertainty: bool = False,
 ) -> Prospect:
     """The forecasts of the next steps, which have (series, horizon, k) regressors."""
-    mean, unit = forecasting.predict(
-        _with_unit_noise(record), record.origin, future, record.workers
-    )
+    models = _with_unit_noise(record)
+    mean, unit = forecasting.predict(models, record.origin, future, record.workers)
     sigma2, doubts = certainty.noise_variance(record)
     stderr, cutoffs = np.sqrt(sigma2)[:, None] * unit, record.lengths[:, None]
     doubts = lacking_regressors(future) | doubts

@@ -1,30 +1,38 @@
-"""A fit's estimates of its own data: interpolations and in-sample predictions."""
+"""A fit's estimates of its own data: interpolations, in-sample predictions and their components."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from jarma._batching import smoothing
+from jarma._batching.forecasting import predict
+from jarma._core.panel import Panel, join, join_panels
 from jarma._data.labels import Labels
 from jarma._procedures.record import Record
 from jarma._results import limits
-from jarma._results.forecast import Level, bound_columns, checked_levels, probabilities_of
+from jarma._results.forecast import Columns, Level, bound_columns, checked_levels, probabilities_of
+from jarma._results.later import read_future
+from jarma._results.notices import lacking_regressors, subject, warn_of
 from jarma._results.prospect import missing_before, noise_quantiles, small_sample_widening
+from jarma.process.params import whole_number
+
+_ARIMA = "arima"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Interpolation:
-    """Each step given all the data. Both arrays are shaped like the data."""
+def step_frame(labels: Labels, panel: Panel, results: Columns, backend: str | None) -> Any:
+    """A long frame of the data, beside flat results for each of their steps."""
+    data = labels.with_values(panel.values, results)
+    return labels.long_frame(np.zeros_like(panel.lengths), panel.lengths, data, backend)
 
-    mean: Any
-    """The value itself where there is one. After Box-Cox it is the median."""
-    stderr: Any
-    """Zero where there is a value. Both are NaN where the data do not determine a step."""
-    _frame: Callable[[str | None], Any]
-    _text: str
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _Estimates:
+    _record: Record
+    _columns: Columns
+    _remark: str
+    """The end of the repr."""
 
     def to_frame(self, backend: str | None = None) -> Any:
         """The estimates as a long frame, with ids and dates.
@@ -33,21 +41,35 @@ class Interpolation:
             backend: "pandas" or "polars"; by default the library that the data came in.
 
         Returns:
-            A frame of `unique_id`, `ds`, the data's value column, `mean` and `stderr`.
+            A frame of `unique_id`, `ds`, the data's value column, `mean` and `stderr`. Predictions
+            also have `lower_80`, `upper_80` and so on.
 
         Examples:
             >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
             >>> list(fit.interpolate().to_frame("pandas"))
             ['unique_id', 'ds', 'y', 'mean', 'stderr']
+            >>> list(fit.in_sample(level=95).to_frame("pandas"))
+            ['unique_id', 'ds', 'y', 'mean', 'stderr', 'lower_95', 'upper_95']
         """
-        return self._frame(backend)
+        return step_frame(self._record.labels, self._record.panel, self._columns, backend)
 
     def __repr__(self) -> str:
-        return f"<Interpolation of {self._text}>"
+        series, steps = subject(self._record.labels), self._record.lengths.sum()
+        return f"<{type(self).__name__} of {series}: {steps:,} steps, {self._remark}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class InSample:
+class Interpolation(_Estimates):
+    """Each step given all the data. Both arrays are shaped like the data."""
+
+    mean: Any
+    """The value itself where there is one. After Box-Cox it is the median."""
+    stderr: Any
+    """Zero where there is a value. Both are NaN where the data do not determine a step."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class InSample(_Estimates):
     """Each step as predicted from earlier ones. The arrays are shaped like the data."""
 
     mean: Any
@@ -59,42 +81,6 @@ class InSample:
     level: tuple[float, ...]
     steps: int
     """How far back the predictions are made."""
-    _frame: Callable[[str | None], Any]
-    _text: str
-
-    def to_frame(self, backend: str | None = None) -> Any:
-        """The predictions as a long frame, with ids and dates.
-
-        Args:
-            backend: "pandas" or "polars"; by default the library that the data came in.
-
-        Returns:
-            A frame of `unique_id`, `ds`, the data's value column, `mean`, `stderr`, then
-            `lower_80`, `upper_80` and so on.
-
-        Examples:
-            >>> fit = jarma.fit(jarma.datasets.lake_huron(), (1, 0, 1))
-            >>> list(fit.in_sample(level=95).to_frame("pandas"))
-            ['unique_id', 'ds', 'y', 'mean', 'stderr', 'lower_95', 'upper_95']
-        """
-        return self._frame(backend)
-
-    def __repr__(self) -> str:
-        levels = ", ".join(f"{level:g}%" for level in self.level)
-        intervals = f", intervals of {levels}" if levels else ""
-        return f"<InSample of {self._text}, each from {self.steps} before{intervals}>"
-
-
-def step_frame(record: Record, results: dict[str, np.ndarray], backend: str | None) -> Any:
-    """A long frame of the data, beside flat results for each of their steps."""
-    data = record.labels.with_values(record.panel.values, results)
-    return record.labels.long_frame(0 * record.lengths, record.lengths, data, backend)
-
-
-def _described(record: Record) -> str:
-    labels = record.labels
-    subject = labels.describe(0) if labels.single else f"{len(labels)} series"
-    return f"{subject}: {record.lengths.sum():,} steps"
 
 
 def interpolate(record: Record) -> Interpolation:
@@ -108,13 +94,13 @@ def interpolate(record: Record) -> Interpolation:
     record.boxcox.repeat(lengths).restore(mean, stderr, where=~np.isnan(mean))
     mean[~missing], stderr[~missing] = panel.values[~missing], 0
     left = np.isnan(mean).sum()
-    text = f"{_described(record)}, {missing.sum() - left:,} filled"
-    text += f", {left:,} undetermined" if left else ""
-    frame = partial(step_frame, record, {"mean": mean, "stderr": stderr})
-    return Interpolation(labels.series(mean, lengths), labels.series(stderr, lengths), frame, text)
+    remark = f"{missing.sum() - left:,} filled" + (f", {left:,} undetermined" if left else "")
+    columns = {"mean": mean, "stderr": stderr}
+    shaped = (labels.series(flat, lengths) for flat in (mean, stderr))
+    return Interpolation(*shaped, _record=record, _columns=columns, _remark=remark)
 
 
-def predictions(record: Record, steps: int) -> np.ndarray:
+def _predictions(record: Record, steps: int) -> np.ndarray:
     """Means and standard errors on the transformed scale."""
     panel = record.scaled_panel
     # One step ahead, the innovations already say it all for a series that misses nothing.
@@ -155,24 +141,56 @@ def in_sample(record: Record, steps: int, level: Level) -> InSample:
     levels, lengths, labels = checked_levels(level), record.lengths, record.labels
     remedy = "Ask for fewer levels, or for a part of the batch at a time."
     limits.at_most(limits.NUMBERS, 2 * len(levels) * lengths.sum(), "2 x levels x values", remedy)
-    mean, stderr = predictions(record, steps)
-    bounds = mean + _step_scores(record, steps, probabilities_of(levels)) * stderr
+    mean, stderr = _predictions(record, steps)
+    bounds = mean + _step_scores(record, steps, probabilities_of(level)) * stderr
     record.boxcox.repeat(lengths).restore(mean, stderr, bounds, where=~np.isnan(mean))
     lower, upper = np.split(bounds, 2)
     percents = tuple(levels.tolist())
-    results = {"mean": mean, "stderr": stderr} | bound_columns(lower, upper, percents)
+    flat = {"mean": mean, "stderr": stderr} | bound_columns(lower, upper, percents)
     one_level = level is not None and np.ndim(level) == 0
     lower, upper = (
         labels.series(ends[0], lengths) if one_level else _by_series(ends, labels, lengths)
         for ends in (lower, upper)
     )
+    mean, stderr = labels.series(mean, lengths), labels.series(stderr, lengths)
+    remark = f"each from {steps} before"
+    if percents:
+        remark += ", intervals of " + ", ".join(f"{percent:g}%" for percent in percents)
     return InSample(
-        mean=labels.series(mean, lengths),
-        stderr=labels.series(stderr, lengths),
-        lower=lower,
-        upper=upper,
-        level=percents,
-        steps=steps,
-        _frame=partial(step_frame, record, results),
-        _text=_described(record),
+        mean, stderr, lower, upper, percents, steps, _record=record, _columns=flat, _remark=remark
     )
+
+
+def _effects(record: Record, panel: Panel) -> dict[str, np.ndarray]:
+    """Flat, by name. The dummies of one category, and the columns of one term, count as one."""
+    beta, named = record.model.slices()["beta"], record.labels.reading.regressors
+    sizes = [(one.name, len(one.terms)) for one in named or ()]
+    sizes = sizes or [(name, 1) for name in record.own_regressors]
+    sizes += [(term.name, len(term.columns)) for term in record.fitted_terms]
+    names = [name for name, _ in sizes] + [_ARIMA, "mean"]
+    for name in (name for name in names if names.count(name) > 1):
+        raise ValueError(f"Two components would be called {name!r}. Rename the regressor.")
+    products = panel.exog * np.repeat(record.outcome.parameters[:, beta], panel.lengths, 0)
+    ends = accumulate(size for _, size in sizes)
+    return {k: products[:, end - n : end].sum(1) for (k, n), end in zip(sizes, ends, strict=True)}
+
+
+def components_of(
+    record: Record, horizon: int, exog: Any
+) -> tuple[Panel, np.ndarray, dict[str, np.ndarray]]:
+    """The data and `horizon` more steps, their predictions, and the parts of those.
+
+    The parts add up to the predictions on the scale of any Box-Cox transformation.
+    """
+    count, panel = len(record.lengths), record.panel.select(np.arange(len(record.lengths)))
+    predicted = _predictions(record, 1)[0]
+    if horizon := whole_number(horizon, "horizon"):
+        future = read_future(record, horizon, exog)
+        warn_of(record.labels, lacking_regressors(future))
+        mean = predict(record.fitted, record.origin, future, record.workers)[0].ravel()
+        blank = Panel(mean * np.nan, np.full(count, horizon), future.reshape(len(mean), -1))
+        predicted = join([predicted, mean], [panel.lengths, blank.lengths])
+        panel = join_panels([panel, blank])
+    boxcox, effects = record.boxcox.repeat(panel.lengths), _effects(record, panel)
+    rest = predicted + boxcox.shift - sum(effects.values())
+    return panel, boxcox.invert(predicted), {_ARIMA: rest} | effects

@@ -25,7 +25,7 @@ from jarma._procedures.outcome import Outcome
 from jarma._procedures.record import Record
 from jarma._procedures.stepwise import Candidates
 from jarma._results import archive
-from jarma._results.migration import migrated
+from jarma._results.migration import Arrays, Header, migrated
 from jarma._terms.columns import attach, detach, width
 from jarma._terms.fourier import Fourier
 from jarma._terms.holidays import Holiday
@@ -34,7 +34,7 @@ from jarma._terms.trading import Easter, TradingDays
 
 FORMAT, VERSION = "jarma.fit", 4
 _TERMS = {kind.__name__: kind for kind in (Fourier, Holiday, TradingDays, Easter, Outliers)}
-Saved = tuple[tuple[Record, ...], dict[str, Any] | None]
+Saved = tuple[tuple[Record, ...], Header | None]
 """The fit or the members, and the other fields of an ensemble."""
 
 
@@ -44,24 +44,22 @@ def _plain(value: object) -> object:
     raise TypeError(f"Cannot save {value!r}: ids and column names must be text or numbers.")
 
 
-def _set_aside(
-    fields: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]
-) -> dict[str, Any]:
+def _set_aside(fields: Header, prefix: str, arrays: Arrays) -> Header:
     """The fields that JSON can hold. The others join `arrays`."""
     arrays |= {prefix + k: v for k, v in fields.items() if isinstance(v, np.ndarray)}
     return {k: v for k, v in fields.items() if not isinstance(v, np.ndarray)}
 
 
-def _under(prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _under(prefix: str, arrays: Arrays) -> Arrays:
     return {k.removeprefix(prefix): v for k, v in arrays.items() if k.startswith(prefix)}
 
 
-def _restored(fields: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _restored(fields: Header, prefix: str, arrays: Arrays) -> Header:
     return {k: _tuples(v) for k, v in fields.items()} | _under(prefix, arrays)
 
 
-def _encode(record: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    procedure, arrays = record.portable_procedure, dict[str, np.ndarray]()
+def _encode(record: Record) -> tuple[Header, Arrays]:
+    procedure, arrays = record.portable_procedure, Arrays()
     panels = [detach(panel, record.terms) for panel in (record.base, *record.updates)]
     labels, calendar, base = record.labels, record.labels.calendar, panels[0]
     listed = labels.ids is not None and labels.ids.dtype == object
@@ -91,10 +89,8 @@ def _encode(record: Record) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays["ids"] = labels.ids
     if updates := [panel.select(np.arange(len(panel))) for panel in panels[1:]]:
         arrays["update_lengths"] = np.stack([panel.lengths for panel in updates])
-        arrays |= {
-            f"update_{k}": np.concatenate([getattr(p, k) for p in updates])
-            for k in ("values", "exog")
-        }
+        arrays["update_values"] = np.concatenate([panel.values for panel in updates])
+        arrays["update_exog"] = np.concatenate([panel.exog for panel in updates])
     if record.candidates is not None:
         arrays |= {f"candidate_{k}": v for k, v in record.candidates._asdict().items()}
     return header, arrays
@@ -105,12 +101,11 @@ def _tuples(value: Any) -> Any:
     return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
-def _labels(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Labels:
+def _labels(header: Header, arrays: Arrays) -> Labels:
     dates, named, ids = header["calendar"], header["labels"], header["ids"]
     reading = {k: _tuples(v) for k, v in header["reading"].items()}
-    reading["regressors"] = reading["regressors"] and tuple(
-        map(Regressor._make, reading["regressors"])
-    )
+    if reading["regressors"]:
+        reading["regressors"] = tuple(map(Regressor._make, reading["regressors"]))
     opening = None
     if "open_slots" in arrays:
         opening = Opening(patterns=arrays["open_slots"], which=arrays["open_pattern"])
@@ -130,7 +125,7 @@ def _labels(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Labels:
     )
 
 
-def _procedure(kind: Any, fields: dict[str, Any] | None) -> Any:
+def _procedure(kind: Any, fields: Header | None) -> Any:
     if fields is None:
         return None
     fields = {k: _tuples(v) for k, v in fields.items()}
@@ -138,7 +133,7 @@ def _procedure(kind: Any, fields: dict[str, Any] | None) -> Any:
     return kind(**fields | {"model": Model(**fields["model"] | {"parts": parts})})
 
 
-def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
+def _decode(header: Header, arrays: Arrays) -> Record:
     labels = _labels(header, arrays)
     search = _procedure(AutoOrder, header["search"])
     candidates = search and Candidates(*(arrays[f"candidate_{k}"] for k in Candidates._fields))
@@ -147,10 +142,8 @@ def _decode(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     panels = [Panel(arrays["values"], arrays["lengths"], arrays["exog"], header["shared_exog"])]
     if "update_lengths" in arrays:
         lengths = arrays["update_lengths"]
-        values, exog = (
-            np.split(arrays[f"update_{k}"], np.cumsum(lengths.sum(1))[:-1])
-            for k in ("values", "exog")
-        )
+        cuts = np.cumsum(lengths.sum(1))[:-1]
+        values, exog = (np.split(arrays[k], cuts) for k in ("update_values", "update_exog"))
         panels += map(Panel, values, lengths, exog)
     terms = tuple(
         _TERMS[kind](**_restored(fields, f"term{j}_", arrays))
@@ -177,9 +170,7 @@ def _same(one: np.ndarray, other: np.ndarray) -> bool:
     return alike and np.array_equal(one, other, equal_nan=one.dtype.kind == "f")
 
 
-def write(
-    file: archive.File, members: Sequence[Record], ensemble: dict[str, Any] | None = None
-) -> None:
+def write(file: archive.File, members: Sequence[Record], ensemble: Header | None) -> None:
     """One fit, or an ensemble's. Later members leave out what they share with the first."""
     header, first = _encode(members[0])
     arrays, others = dict(first), []
@@ -194,7 +185,7 @@ def write(
     archive.write(file, {"header": np.frombuffer(text, np.uint8)} | arrays)
 
 
-def _decode_all(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Saved:
+def _decode_all(header: Header, arrays: Arrays) -> Saved:
     members = [_decode(*migrated(header, arrays))]
     for j, own in enumerate(header.get("members", ()), 1):
         shared = {k: arrays[k] for k in own["shared_arrays"]}

@@ -1,4 +1,4 @@
-"""The text of `Fit.summary`. `outcome` is the reported one, which includes updates."""
+"""The text of `Fit.summary`."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ import numpy as np
 from jarma._core.status import Status
 from jarma._data.columns import tidy
 from jarma._data.frequency import describe
-from jarma._procedures.outcome import Outcome
 from jarma._procedures.record import Record
-from jarma._results.diagnostics import FLAGS, Diagnostics, count_table, residual_table
+from jarma._results.diagnostics import Diagnostics, count_table, flags, residual_table
 from jarma._results.inference import p_values
-from jarma._results.tables import Report, TextTable
+from jarma._results.notices import subject
+from jarma._results.tables import Report, TextTable, counted
 from jarma._terms.columns import places, width
 from jarma._terms.fourier import Fourier
 from jarma._terms.holidays import Holiday
@@ -46,17 +46,15 @@ def title(record: Record) -> str:
     model, names, where = record.model, record.names, record.model.slices()
     beta, terms = record.outcome.parameters[:, where["beta"]], names[where["mean"]]
     slots = np.array([is_outlier_column(name) for name in names[where["beta"]]], bool)
-    terms += [_counted(int((~slots).sum()), "regressor")] * (not slots.all())
-    terms += ["outliers"] * bool(np.nan_to_num(beta[:, slots]).any())
+    if not slots.all():
+        terms.append(counted(int((~slots).sum()), "regressor"))
+    if np.nan_to_num(beta[:, slots]).any():
+        terms.append("outliers")
     return f"{model} with {' and '.join(terms)}" if terms else str(model)
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _listed(names: Sequence[str]) -> str:
-    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+    return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
 
 
 def data_line(record: Record) -> str:
@@ -78,16 +76,16 @@ def data_line(record: Record) -> str:
     if (calendar.week_start or has_holidays) and counts_weeks(calendar):
         span += f", {describe_weeks(calendar)}"
     missing = int(np.isnan(panel.values).sum())
-    parts = [span, _counted(len(panel.values) - missing, "value"), _counted(missing, "gap")]
+    parts = [span, counted(len(panel.values) - missing, "value"), counted(missing, "gap")]
     names = [one.name for one in reading.regressors or ()] or record.own_regressors
     line = f"Data: {', '.join(parts)}; regressors: {_listed(names) or 'none'}"
     if panel.exog.size and (blank := int(np.isnan(panel.exog).any(1).sum())) > missing:
-        line += f" (blank at {_counted(blank, 'step')})"
+        line += f" (blank at {counted(blank, 'step')})"
     if terms := [term.name for term in record.fitted_terms]:
         line += f"; terms: {_listed(terms)}"
-    return line + f"; left out: {_listed(list(map(repr, reading.left_out)))}" * bool(
-        reading.left_out
-    )
+    if reading.left_out:
+        line += f"; left out: {_listed(list(map(repr, reading.left_out)))}"
+    return line
 
 
 def _heading(record: Record) -> str:
@@ -101,16 +99,15 @@ def _heading(record: Record) -> str:
         how.append(f"sharing {_listed([record.names[at] for at in record.shared])}")
     if record.search:
         how.append(f"order chosen by {record.search.criterion.upper().replace('CC', 'Cc')}")
-    subject = f"{len(record.labels)} series"
-    if record.labels.single:
-        subject = "" if record.labels.ids is None else record.labels.describe(0)
+    line = ", ".join([title(record), *how])
+    if not record.labels.single or record.labels.ids is not None:
+        line = f"{subject(record.labels)}: {line}"
     covariance = _COVARIANCES[getattr(record.procedure, "covariance_used", "hessian")]
-    line = ": ".join(filter(None, [subject, ", ".join([title(record), *how])]))
     return f"{line}\n{data_line(record)}\nStandard errors: {covariance}"
 
 
 def _term(value: float, symbol: str) -> str:
-    return f" {'-' if value < 0 else '+'} {abs(value):.4g}{' ' * bool(symbol)}{symbol}"
+    return f" {'-' if value < 0 else '+'} {abs(value):.4g} {symbol}".rstrip()
 
 
 def _power_of_b(lag: int) -> str:
@@ -121,23 +118,22 @@ def _apply(operator: str, series: str) -> str:
     return f"{operator} {series}" if operator and series[0] != "(" else operator + series
 
 
-def equation(record: Record, params: Params) -> str:
+def _equation(record: Record, params: Params) -> str:
     """The fitted model, written out."""
     model = record.model
 
     def factor(coefficients: np.ndarray, stride: int) -> str:
-        terms = "".join(
-            _term(c, _power_of_b(j * stride)) for j, c in enumerate(coefficients, 1) if c
-        )
-        return f"(1{terms})" if terms else ""
+        terms = [_term(c, _power_of_b(j * stride)) for j, c in enumerate(coefficients, 1) if c]
+        return f"(1{''.join(terms)})" if terms else ""
 
     series = "y" if record.procedure.boxcox is None else "boxcox(y)"
     own = record.own_regressors
-    effects = "".join(map(_term, -params.beta, own)) + " - terms" * bool(width(record.terms))
+    effects = "".join(map(_term, -params.beta, own)) + (" - terms" if width(record.terms) else "")
     series = f"({series}{effects})" if effects else series
     for _, times, _, lag in model.parts[::-1]:
         if times:
-            series = _apply(f"(1 - {_power_of_b(lag)}){f'^{times}' * (times > 1)}", series)
+            power = f"^{times}" if times > 1 else ""
+            series = _apply(f"(1 - {_power_of_b(lag)}){power}", series)
     ar = "".join(factor(-x, lag) for _, lag, x in lag_factors(params, model.period, 1))
     ma = "".join(factor(x, lag) for _, lag, x in lag_factors(params, model.period, -1))
     if model.constant:
@@ -167,8 +163,8 @@ def _absent(record: Record) -> np.ndarray:
     return optional & (held == 0)
 
 
-def _coefficients(record: Record, outcome: Outcome, params: Params) -> TextTable:
-    model = record.model
+def _coefficients(record: Record, params: Params) -> TextTable:
+    model, outcome = record.model, record.reported
     p = p_values(outcome, model)[0]
     rows: list[list[object]] = []
     names = _telling_names(record)
@@ -189,17 +185,15 @@ def _coefficients(record: Record, outcome: Outcome, params: Params) -> TextTable
     return TextTable(["", "estimate", "stderr", "z", "p"], rows)
 
 
-def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | TextTable]:
-    model, status = record.model, Status(outcome.status[0])
-    params = model.unpack(outcome.parameters[0])
+def _single(record: Record, checks: Diagnostics) -> list[str | TextTable]:
+    outcome = record.reported
+    params, status = record.model.unpack(outcome.parameters[0]), Status(outcome.status[0])
     aic, aicc, bic = (outcome.criterion(name)[0] for name in ("aic", "aicc", "bic"))
     notes = [f"Status {status.name}: {status.message} ({outcome.iterations[0]} iterations)"]
-    notes += [
-        f"Note: the model has {label}." for name, label in FLAGS.items() if getattr(checks, name)
-    ]
+    notes += [f"Note: the model has {name}." for name, raised in flags(checks).items() if raised]
     return [
-        equation(record, params),
-        _coefficients(record, outcome, params),
+        _equation(record, params),
+        _coefficients(record, params),
         f"loglik {outcome.loglik[0]:.3f}   AIC {aic:.3f}   AICc {aicc:.3f}   BIC {bic:.3f}   "
         f"nobs {outcome.nobs[0]}",
         residual_table(checks),
@@ -207,7 +201,8 @@ def _single(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str |
     ]
 
 
-def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | TextTable]:
+def _batch(record: Record, checks: Diagnostics) -> list[str | TextTable]:
+    outcome = record.reported
     shown = outcome.estimated | ~(_absent(record) | record.orders_differ)
     columns = dict(zip(record.names, np.where(shown, outcome.parameters, np.nan).T, strict=True))
     columns |= {"boxcox": outcome.boxcox.power, "loglik": outcome.loglik, "nobs": outcome.nobs}
@@ -220,14 +215,11 @@ def _batch(record: Record, outcome: Outcome, checks: Diagnostics) -> list[str | 
         common = Counter(map(tuple, outcome.orders.tolist())).most_common(5)
         rows = [[str(record.model.with_orders(orders)), n] for orders, n in common]
         parts.append(TextTable(["Commonest orders", "series"], rows))
-    parts.append(count_table(checks))
     statuses = zip(*np.unique(outcome.status, return_counts=True), strict=True)
-    parts.append(
-        "\n".join(f"{n} {Status(code).name}: {Status(code).message}" for code, n in statuses)
-    )
-    return parts
+    lines = [f"{n} {Status(code).name}: {Status(code).message}" for code, n in statuses]
+    return [*parts, count_table(checks), "\n".join(lines)]
 
 
 def summarise(record: Record, checks: Diagnostics) -> Report:
     body = _single if record.labels.single else _batch
-    return Report.of([_heading(record), *body(record, record.reported, checks)])
+    return Report.of([_heading(record), *body(record, checks)])

@@ -14,6 +14,10 @@ def number(value: Any) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.3e}"
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 class TextTable(NamedTuple):
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]

@@ -1,9 +1,10 @@
 """The distribution of sums of forecasts, over the series of each group and over time."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
@@ -13,20 +14,16 @@ from jarma._data.labels import Labels, as_ids
 from jarma._data.reading import Reading, as_names
 from jarma._procedures.record import Record
 from jarma._results.dependence import FEWEST_DATES, Pool, Shocks, shock_factors
-from jarma._results.forecast import (
-    Distribution,
-    Forecast,
-    Level,
-    Quantiles,
-    labelled,
-    probabilities_for,
-)
+from jarma._results.forecast import Distribution, Forecast, labelled, probabilities_for
 from jarma._results.notices import Doubts, warn_of
 from jarma._results.prospect import Prospect
 
 _HALF_LIFE = 1 / 6
 """The weight of a recent error halves over this share of the dates."""
 _LEAST_DF = 3
+
+Piece = tuple[np.ndarray, np.ndarray]
+"""Some series of one group, and the (series, step, shock) effects of unit shocks on them."""
 
 
 def _keys(labels: Labels, by: Any) -> tuple[list[Any], tuple[Any, ...]]:
@@ -72,9 +69,8 @@ def _aligned(record: Record, groups: np.ndarray, horizon: int) -> tuple[np.ndarr
     """For each group the series that ends last, and which series had ended before that one."""
     labels, lengths, rows = record.labels, record.lengths, np.arange(len(groups))
     undated = labels.reading.in_row_order
-    order = np.lexsort(
-        (ends := lengths if undated else labels.calendar.ticks(rows, lengths - 1), groups)
-    )
+    ends = lengths if undated else labels.calendar.ticks(rows, lengths - 1)
+    order = np.lexsort((ends, groups))
     latest = order[np.append(np.diff(groups[order]) > 0, True)]
     if undated:
         return latest, np.zeros(len(rows), bool)
@@ -90,144 +86,133 @@ def _aligned(record: Record, groups: np.ndarray, horizon: int) -> tuple[np.ndarr
     return latest, ended
 
 
-class _Group(NamedTuple):
-    """Sums over the series of a group, which give the variance of their total."""
+def _pieces(
+    pool: Pool, groups: np.ndarray, stderr: np.ndarray, cumulative: bool
+) -> Iterator[Piece]:
+    """Group by group. Small groups are computed together, and a large one in several pieces."""
+    order = np.argsort(groups, kind="stable")[np.count_nonzero(groups < 0) :]
+    for rows, factors in pool.in_chunks(order, stderr.shape[1]):
+        effects = stderr[rows, :, None] * factors
+        effects = effects.cumsum(1) if cumulative else effects
+        cuts = np.flatnonzero(np.diff(groups[rows])) + 1
+        yield from zip(np.split(rows, cuts), np.split(effects, cuts), strict=True)
 
-    effects: np.ndarray
-    """(step, shock): the effect on the total of a unit shock to every series."""
-    exposure: np.ndarray
-    """(step, shock, date): the effect on the total of each shock, at each date's residuals."""
-    unshared: np.ndarray
-    """The variance at each step that `exposure` does not hold."""
-    errors: np.ndarray
-    """(step, date): the error of a forecast of each date, from the residuals that led up to it."""
 
-    @classmethod
-    def of(cls, effects: np.ndarray, shared: np.ndarray, own: np.ndarray) -> "_Group":
-        """Of series whose (series, step, shock) `effects` make their errors."""
-        horizon, dates = effects.shape[1], shared.shape[1]
-        lags = np.subtract.outer(np.arange(horizon), np.arange(horizon))
-        by_lag = np.take_along_axis(effects, lags[None], 2) * (lags >= 0)
-        errors = by_lag @ sliding_window_view(np.pad(shared, ((0, 0), (0, horizon - 1))), dates, 1)
-        exposure = np.tensordot(effects, shared, (0, 0))
-        return cls(effects.sum(0), exposure, own @ (effects**2).sum(2), errors.sum(0))
+def _past_errors(effects: np.ndarray, shared: np.ndarray) -> np.ndarray:
+    """(step, date): the total's error in a forecast of each date, from the residuals before it."""
+    horizon, dates = effects.shape[1], shared.shape[1]
+    lags = np.subtract.outer(np.arange(horizon), np.arange(horizon))
+    by_lag = np.where(lags >= 0, np.take_along_axis(effects, lags[None], 2), 0)
+    earlier = sliding_window_view(np.pad(shared, ((0, 0), (0, horizon - 1))), dates, 1)
+    return (by_lag @ earlier).sum(0)
 
-    def variance(self, dates: int) -> np.ndarray:
-        """For each step, the greatest of three estimates.
 
-        The first takes shocks to be correlated only within a date. But the model of a noisy series
-        misses slow movements that stand out in a total, and their size changes. So the others are
-        what the errors over that many steps were: at all dates, and mostly at the recent ones.
-        """
-        found: np.ndarray = np.einsum("hkt,hkt->h", self.exposure, self.exposure) + self.unshared
-        steps, ages = np.arange(len(found))[:, None], np.arange(self.errors.shape[1])
-        squares, counted = dates * self.errors**2, steps + ages < dates
-        enough = counted.sum(1) >= FEWEST_DATES
+def _joint_variance(pieces: Iterable[Piece], shocks: Shocks) -> tuple[np.ndarray, np.ndarray]:
+    """The variance of one group's total at each step, and its degrees of freedom.
+
+    It is the greatest of three estimates. The first takes shocks to be correlated only within a
+    date. But the model of a noisy series misses slow movements that stand out in a total, and their
+    size changes. So the others are what the errors over that many steps were: at all dates, and
+    mostly at the recent ones.
+    """
+    sums: list[Any] = [0] * 4
+    in_step, exposure, unshared, errors = sums
+    for rows, effects in pieces:
+        shared, dates = shocks.shared[rows], shocks.dates[rows[0]]
+        in_step += effects.sum(0)  # The effects of a unit shock to every series.
+        exposure += np.tensordot(effects, shared, (0, 0))  # Those of each date's residuals.
+        unshared += shocks.own[rows] @ (effects**2).sum(2)
+        errors += _past_errors(effects, shared)
+    variance = np.einsum("hkt,hkt->h", exposure, exposure) + unshared
+
+    squares = dates * errors**2
+    steps, ages = np.indices(squares.shape)
+    counted = steps + ages < dates
+    if (enough := counted.sum(1) >= FEWEST_DATES).any():
         for weights in (counted, counted * 0.5 ** (ages / (_HALF_LIFE * dates))):
-            seen = np.average(squares[enough], 1, weights[enough]) if enough.any() else 0
-            found[enough] = np.maximum(found[enough], seen)
-        return found
+            past = np.average(squares[enough], 1, weights[enough])
+            variance[enough] = np.maximum(variance[enough], past)
 
-    def degrees_of_freedom(self, dates: int) -> np.ndarray:
-        """Those of `variance`, by Satterthwaite's rule. Errors over several steps overlap."""
-        power = np.abs(np.fft.fft(self.effects, 2 * len(self.effects))) ** 2
-        independent = 2 * _HALF_LIFE * dates / np.log(2)
-        return np.fmax(independent * power.mean(1) ** 2 / (power**2).mean(1), _LEAST_DF)
+    # Errors over several steps overlap. Satterthwaite's rule says how many they count as.
+    power = np.abs(np.fft.fft(in_step, 2 * len(in_step))) ** 2
+    independent = 2 * _HALF_LIFE * dates / np.log(2)
+    return variance, np.fmax(independent * power.mean(1) ** 2 / (power**2).mean(1), _LEAST_DF)
 
 
-@dataclass(frozen=True)
-class Sums:
-    """The distribution of each group's total, at each step or up to it."""
-
-    pool: Pool
-    groups: np.ndarray
-    """The group of each series, or -1 if it is left out."""
-    count: int
-    cumulative: bool
-    each: tuple[np.ndarray, ...]
-    """The (series, step) means and standard deviations, and the quantiles on a first axis."""
-
-    @cached_property
-    def shocks(self) -> Shocks:
-        return shock_factors(self.pool, self.groups, self.each[0].shape[1])
-
-    def _sum(self, values: np.ndarray) -> np.ndarray:
-        """(..., group, step) sums of (..., series, step) values; NaN for a group with none."""
-        rows, total = self.groups >= 0, np.zeros((self.count, *np.delete(values.shape, -2)))
-        np.add.at(total, self.groups[rows], np.moveaxis(values, -2, 0)[rows])
-        total[np.bincount(self.groups[rows], minlength=self.count) == 0] = np.nan
-        return np.moveaxis(total.cumsum(-1) if self.cumulative else total, 0, -2)
-
-    def _variance(self) -> tuple[np.ndarray, np.ndarray]:
-        """(group, step) variances, and their degrees of freedom; infinite for a lone series."""
-        (shared, own, dates, _), groups, stderr = self.shocks, self.groups, self.each[1]
-        order = np.argsort(groups, kind="stable")[np.count_nonzero(groups < 0) :]
-        left, variance = np.bincount(groups[order]), np.zeros((self.count, stderr.shape[1]))
-        related = np.bincount(groups[order], np.count_nonzero(shared[order], 1)) > 0
-        df, so_far = np.full(variance.shape, np.inf), None
-        for rows, factors in self.pool.in_chunks(order, stderr.shape[1]):
-            effects = stderr[rows, :, None] * factors
-            effects = effects.cumsum(1) if self.cumulative else effects
-            np.add.at(variance, groups[rows], (effects**2).sum(2))
-            for at in np.split(np.arange(len(rows)), np.flatnonzero(np.diff(groups[rows])) + 1):
-                if not related[group := groups[(first := rows[at[0]])]]:
-                    continue
-                part = _Group.of(effects[at], shared[rows[at]], own[rows[at]])
-                so_far = part if so_far is None else _Group(*map(np.add, so_far, part))
-                left[group] -= len(at)
-                if not left[group]:
-                    variance[group] = so_far.variance(dates[first])
-                    df[group], so_far = so_far.degrees_of_freedom(dates[first]), None
-        return variance, df
-
-    @np.errstate(invalid="ignore", divide="ignore")
-    def summary(self, probabilities: np.ndarray, small_sample: bool) -> tuple[np.ndarray, ...]:
-        """The mean, standard deviation and quantiles.
-
-        If the terms of a sum moved in step, their quantiles would add up. If they were many and
-        independent, the sum would be normal. Its shape is put between those two by the ratio of its
-        standard deviation to the sum of theirs, which is how the skewness of a sum shrinks.
-        With `small_sample`, Student's t allows for the error of the estimated variance.
-        """
-        from scipy.special import ndtri, stdtrit
-
-        mean, widest, in_step = map(self._sum, self.each)
-        variance, df = self._variance()
-        stderr = np.where(np.isnan(mean), np.nan, np.sqrt(variance))
-        share = np.where(widest > 0, np.minimum(stderr / widest, 1), 1)
-        normal = ndtri(probabilities)[:, None, None] * stderr
-        found = mean + (1 - share) * normal + share**2 * (in_step - mean)
-        if small_sample and (estimated := np.isfinite(df)).any():
-            scores = stdtrit(df[estimated], probabilities[:, None])
-            found[:, estimated] += scores * stderr[estimated] - normal[:, estimated]
-        found = np.where(in_step >= 0, np.maximum(found, 0), found)
-        counts = (self._sum(self.each[2] % 1) == 0).all((0, 2))
-        return mean, stderr, np.where(counts[:, None], np.round(found), found)
+def _sums(groups: np.ndarray, count: int, cumulative: bool, values: np.ndarray) -> np.ndarray:
+    """(..., group, step) sums of (..., series, step) values; NaN for a group with none."""
+    rows, total = groups >= 0, np.zeros((count, *np.delete(values.shape, -2)))
+    np.add.at(total, groups[rows], np.moveaxis(values, -2, 0)[rows])
+    total[np.bincount(groups[rows], minlength=count) == 0] = np.nan
+    return np.moveaxis(total.cumsum(-1) if cumulative else total, 0, -2)
 
 
-def totals(
-    pool: Pool, ahead: Distribution, by: Any, cumulative: bool, level: Level, quantiles: Quantiles
-) -> Forecast:
-    """The forecast of the totals of a distribution for the series of `pool`."""
-    record = pool.members[0]
-    labels, probabilities = record.labels, probabilities_for(level, quantiles)
-    (ids, groups, names), each = _grouped(labels, by), ahead.summary(probabilities, "mean")
-    latest, ended = _aligned(record, groups, each[0].shape[1])
-    failed = ~ended & ~np.isfinite(each[0] + each[1]).all(1)
-    sums = Sums(pool, np.where(ended | failed, -1, groups), len(ids), cumulative, each)
+def _quantiles(
+    probabilities: np.ndarray, stderr: np.ndarray, df: np.ndarray, *sums: np.ndarray
+) -> np.ndarray:
+    """Those of the totals, from the `sums` of the series' means, standard errors and quantiles.
+
+    If the terms of a sum moved in step, their quantiles would add up. If they were many and
+    independent, the sum would be normal. Its shape is put between those two by the ratio of its
+    standard deviation to the sum of theirs, which is how the skewness of a sum shrinks.
+    Where `df` is finite, Student's t allows for the error of the estimated variance.
+    """
+    from scipy.special import ndtri, stdtrit
+
+    mean, widest, in_step = sums
+    share = np.where(widest > 0, np.minimum(stderr / widest, 1), 1)
+    normal = ndtri(probabilities)[:, None, None] * stderr
+    found = mean + (1 - share) * normal + share**2 * (in_step - mean)
+    estimated = np.isfinite(df)
+    scores = stdtrit(df[estimated], probabilities[:, None])
+    found[:, estimated] += scores * stderr[estimated] - normal[:, estimated]
+    return np.where(in_step >= 0, np.maximum(found, 0), found)
+
+
+def _warn(record: Record, ended: np.ndarray, failed: np.ndarray, others: Doubts) -> None:
     first, span, _, _ = record.panel.survey
-    doubts: Doubts = {
+    silent = ~ended & ~failed & (record.lengths - first - span > record.period)
+    doubts = {
         "it ended before the last date, so the totals leave it out; if its values are only late, "
         "update it with NaN up to that date": ended,
         "it has no forecast, so the totals leave it out": failed,
         "its values have been missing for over a season, yet the totals count its forecast; if it "
-        "has ended, leave it out with fit[ids]": (sums.groups >= 0)
-        & (record.lengths - first - span > record.period),
+        "has ended, leave it out with fit[ids]": silent,
     }
-    warn_of(labels, doubts | sums.shocks.doubts | ahead.doubts)
+    warn_of(record.labels, doubts | others)
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def totals(
+    pool: Pool, ahead: Distribution, by: Any, cumulative: bool, level: Any, quantiles: Any
+) -> Forecast:
+    """The forecast of the totals of a distribution for the series of `pool`."""
+    record, probabilities = pool.members[0], probabilities_for(level, quantiles)
+    ids, groups, names = _grouped(record.labels, by)
+    means, stderrs, bounds = ahead.summary(probabilities, "mean")
+    latest, ended = _aligned(record, groups, horizon := means.shape[1])
+    failed = ~ended & ~np.isfinite(means + stderrs).all(1)
+    groups = np.where(ended | failed, -1, groups)
+    shocks = shock_factors(pool, groups, horizon)
+    _warn(record, ended, failed, shocks.doubts | ahead.doubts)
+
+    variance, df = np.full((len(ids), horizon), np.nan), np.full((len(ids), horizon), np.inf)
+    related = set(groups[shocks.shared.any(1)].tolist())
+    pieces = _pieces(pool, groups, stderrs, cumulative)
+    for group, own in groupby(pieces, lambda piece: groups[piece[0][0]]):
+        if group in related:
+            variance[group], df[group] = _joint_variance(own, shocks)
+        else:
+            variance[group] = sum((effects**2).sum((0, 2)) for _, effects in own)
+    if not (isinstance(ahead, Prospect) and ahead.small_sample):
+        df[:] = np.inf
+
+    add = partial(_sums, groups, len(ids), cumulative)
+    mean, stderr = add(means), np.sqrt(variance)
+    found = _quantiles(probabilities, stderr, df, mean, add(stderrs), add(bounds))
+    counts = (add(bounds % 1) == 0).all((0, 2))
+    found = np.where(counts[:, None], np.round(found), found)
     layout = "single" if by is None else "list"
-    named = replace(labels.take(latest), layout=layout, ids=ids, id_types=None)
-    summary = sums.summary(probabilities, isinstance(ahead, Prospect) and ahead.small_sample)
-    return labelled(
-        named.with_reading(ids=names), record.lengths[latest], summary, level, quantiles
-    )
+    labels = replace(record.labels.take(latest), layout=layout, ids=ids, id_types=None)
+    labels = labels.with_reading(ids=names)
+    return labelled(labels, record.lengths[latest], (mean, stderr, found), level, quantiles)
