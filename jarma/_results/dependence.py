@@ -116,11 +116,12 @@ def _unit(x: np.ndarray) -> np.ndarray:
     return x / np.where(lengths > 0, lengths, 1)
 
 
-def shock_factors(pool: Pool, groups: np.ndarray, horizon: int) -> Shocks:
+def shock_factors(pool: Pool, groups: np.ndarray, horizon: int, varies: np.ndarray) -> Shocks:
     """The correlation within each of the `groups`. A series whose group is -1 takes no part.
 
     A series that lacks a date must not seem unrelated to the others for that. So there it follows
-    the mean of the others, as closely as it did on the dates that it has.
+    the mean of the others, as closely as it did on the dates that it has. Only a series
+    whose future `varies` can lack dates: a constant one has no errors to move with the others'.
     """
     z = _by_date(pool, groups, min(_MOST_DATES, 16 * _NUMBERS_AT_ONCE // horizon**2))
     seen = ~np.isnan(z)
@@ -139,7 +140,7 @@ def shock_factors(pool: Pool, groups: np.ndarray, horizon: int) -> Shocks:
         f"it shares under {FEWEST_DATES} dates with the other series, too few to tell how its "
         "errors move with theirs, so the intervals of a sum may be too narrow"
     )
-    few = (groups >= 0) & (_summed(groups, np.ones(len(groups))) > 1) & (counts < FEWEST_DATES)
+    few = (groups >= 0) & varies & (_summed(groups, varies) > 1) & (counts < FEWEST_DATES)
     return Shocks(shared, np.maximum(1 - (shared**2).sum(1), 0), dates, {cause: few})
 
 
@@ -154,7 +155,7 @@ def couple(pool: Pool, paths: np.ndarray, rng: np.random.Generator) -> Doubts:
     if not record.labels.reading.in_row_order:
         starts = record.labels.calendar.ticks(np.arange(count), record.lengths)
     groups = np.where(np.isnan(paths[:, 0]).all(1), -1, np.unique(starts, return_inverse=True)[1])
-    shared, own, _, doubts = shock_factors(pool, groups, horizon)
+    shared, own, _, doubts = shock_factors(pool, groups, horizon, np.ptp(paths, 1).any(1))
     drawn, sizes = np.unique(groups[groups >= 0], return_counts=True)
     for group in drawn[sizes > 1]:
         rows = np.flatnonzero(groups == group)

@@ -292,13 +292,14 @@ class Forecaster(ABC):
             return self._continued(read, refit)
         if total > count:
             self._check_alike()
+        kept = self if stale.all() else self._continued(read, refit, lazily=True)
+        # After a refit, a new series takes the values that the others share now.
+        pairs = zip((kept if refit else self)._leaders, read, strict=True)
         like = np.where(afresh < count, afresh, 0)
-        pairs = zip(self._leaders, read, strict=True)
         leaders = [fitted_like(member, like, later.data(afresh)) for member, later in pairs]
         fresh = self._estimated(leaders, like)._announced()
         if stale.all():
             return fresh
-        kept = self._continued(read, refit, lazily=True)
         if not stale.any():
             return concatenated([kept, fresh])
         order = np.argsort(np.append(np.flatnonzero(~stale), afresh))

@@ -187,13 +187,17 @@ def totals(
     pool: Pool, ahead: Distribution, by: Any, cumulative: bool, level: Any, quantiles: Any
 ) -> Forecast:
     """The forecast of the totals of a distribution for the series of `pool`."""
+    if cumulative not in (True, False, None):
+        raise ValueError(
+            f"cumulative must be True or False, not {cumulative!r}. For a coverage, pass level=."
+        )
     record, probabilities = pool.members[0], probabilities_for(level, quantiles)
     ids, groups, names = _grouped(record.labels, by)
     means, stderrs, bounds = ahead.summary(probabilities, "mean")
     latest, ended = _aligned(record, groups, horizon := means.shape[1])
     failed = ~ended & ~np.isfinite(means + stderrs).all(1)
     groups = np.where(ended | failed, -1, groups)
-    shocks = shock_factors(pool, groups, horizon)
+    shocks = shock_factors(pool, groups, horizon, stderrs.any(1))
     _warn(record, ended, failed, shocks.doubts | ahead.doubts)
 
     variance, df = np.full((len(ids), horizon), np.nan), np.full((len(ids), horizon), np.inf)

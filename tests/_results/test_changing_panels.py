@@ -197,6 +197,8 @@ def test_a_new_series_takes_the_values_that_the_others_share():
     alone = jarma.fit(PLAIN[PLAIN.unique_id == "b"], ARMA11, fixed={"ar1": fit.params.ar[0, 0]})
     close(flat(found["b"].params), flat(alone.params), rtol=1e-9)
     assert found.stderr.ar[2] == fit.stderr.ar[0] > 0
+    refitted = fit.update(PLAIN, new_series=True, refit=True).params.ar
+    assert np.ptp(refitted) == 0 and refitted[0] != fit.params.ar[0]
 
 
 def test_concat_refuses_pools_that_were_searched_otherwise():

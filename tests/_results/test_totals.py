@@ -137,6 +137,18 @@ def test_series_that_cannot_be_added_are_named():
         jarma.fit(weekly, ARMA11).totals(2)
 
 
+def test_a_constant_series_adds_its_value_and_no_doubt():
+    with pytest.warns(FitWarning, match="degenerate"):
+        fit = jarma.fit([HURON, np.full(98, 3.0)], ARMA11)
+    close(fit.totals(2).upper, fit[0].forecast(2).upper + 3, rtol=1e-10)
+    close(fit.simulate(2, 5, joint=True)[1], 3, rtol=1e-10)
+
+
+def test_a_level_in_the_place_of_cumulative_is_refused(fit):
+    with pytest.raises(ValueError, match="pass level="):
+        fit.totals(3, None, 95)
+
+
 def test_joint_paths_keep_each_law_and_have_the_correlation_of_the_residuals(fit):
     paths, ahead = fit.simulate(3, 6000, joint=True, seed=0), fit.forecast(3)
     close(paths.std(1), ahead.stderr, rtol=0.04)
