@@ -80,13 +80,15 @@ class Shocks(NamedTuple):
     """The share of each shock's variance that `shared` does not hold."""
     dates: np.ndarray
     """For each series, the number of dates on which several of its group have residuals."""
+    values: np.ndarray
+    """(series, date): the data at the dates of `shared`."""
     doubts: Doubts
 
 
 def _by_date(pool: Pool, groups: np.ndarray, most: int) -> np.ndarray:
-    """(series, date) standardised residuals at the last dates of each group, the latest first.
+    """(2, series, date): the standardised residuals and the data at the last dates of each group.
 
-    Series without times end together.
+    The latest date is first. Series without times end together.
     """
     record = pool.members[0]
     counts = np.where(groups < 0, 0, np.minimum(record.lengths, most))
@@ -97,9 +99,10 @@ def _by_date(pool: Pool, groups: np.ndarray, most: int) -> np.ndarray:
         pairs, columns = np.unique(groups[rows] * len(dates) + ages, return_inverse=True)
         columns -= np.searchsorted(pairs, groups * len(dates))[rows]
     recent = columns < most
-    found = np.full((len(counts), columns[recent].max(initial=0) + 1), np.nan)
+    found = np.full((2, len(counts), columns[recent].max(initial=0) + 1), np.nan)
     places = (record.panel.offsets[rows] + steps)[recent]
-    found[rows[recent], columns[recent]] = pool.standardised()[places]
+    both = pool.standardised()[places], record.panel.values[places]
+    found[:, rows[recent], columns[recent]] = both
     return found
 
 
@@ -123,7 +126,7 @@ def shock_factors(pool: Pool, groups: np.ndarray, horizon: int, varies: np.ndarr
     the mean of the others, as closely as it did on the dates that it has. Only a series
     whose future `varies` can lack dates: a constant one has no errors to move with the others'.
     """
-    z = _by_date(pool, groups, min(_MOST_DATES, 16 * _NUMBERS_AT_ONCE // horizon**2))
+    z, values = _by_date(pool, groups, min(_MOST_DATES, 16 * _NUMBERS_AT_ONCE // horizon**2))
     seen = ~np.isnan(z)
     together = _summed(groups, seen) > 1
     seen &= together
@@ -141,7 +144,7 @@ def shock_factors(pool: Pool, groups: np.ndarray, horizon: int, varies: np.ndarr
         "errors move with theirs, so the intervals of a sum may be too narrow"
     )
     few = (groups >= 0) & varies & (_summed(groups, varies) > 1) & (counts < FEWEST_DATES)
-    return Shocks(shared, np.maximum(1 - (shared**2).sum(1), 0), dates, {cause: few})
+    return Shocks(shared, np.maximum(1 - (shared**2).sum(1), 0), dates, values, {cause: few})
 
 
 def couple(pool: Pool, paths: np.ndarray, rng: np.random.Generator) -> Doubts:
@@ -155,7 +158,7 @@ def couple(pool: Pool, paths: np.ndarray, rng: np.random.Generator) -> Doubts:
     if not record.labels.reading.in_row_order:
         starts = record.labels.calendar.ticks(np.arange(count), record.lengths)
     groups = np.where(np.isnan(paths[:, 0]).all(1), -1, np.unique(starts, return_inverse=True)[1])
-    shared, own, _, doubts = shock_factors(pool, groups, horizon, np.ptp(paths, 1).any(1))
+    shared, own, *_, doubts = shock_factors(pool, groups, horizon, np.ptp(paths, 1).any(1))
     drawn, sizes = np.unique(groups[groups >= 0], return_counts=True)
     for group in drawn[sizes > 1]:
         rows = np.flatnonzero(groups == group)

@@ -21,6 +21,8 @@ from jarma._results.prospect import Prospect
 _HALF_LIFE = 1 / 6
 """The weight of a recent error halves over this share of the dates."""
 _LEAST_DF = 3
+_POWERS = np.linspace(0, 1, 11)
+"""Errors may be of one size, in proportion to the level, or anything between."""
 
 Piece = tuple[np.ndarray, np.ndarray]
 """Some series of one group, and the (series, step, shock) effects of unit shocks on them."""
@@ -107,18 +109,52 @@ def _past_errors(effects: np.ndarray, shared: np.ndarray) -> np.ndarray:
     return (by_lag @ earlier).sum(0)
 
 
-def _joint_variance(pieces: Iterable[Piece], shocks: Shocks) -> tuple[np.ndarray, np.ndarray]:
+def _level_factors(values: np.ndarray, squares: np.ndarray, period: int) -> np.ndarray:
+    """For each date, what would bring the total's squared errors there to its present level.
+
+    The size of the errors is taken to follow a power of the level, which is the mean of the season
+    before. The power is that under which the one-step `squares` are likeliest.
+    """
+    # A series counts only where it has values, so that its start does not look like growth.
+    seen = ~np.isnan(values)
+    values = np.where(seen, values, 0)
+    present = values[:, :period].sum(1) / seen[:, :period].sum(1)
+    known = ~np.isnan(present)
+    then, now = (
+        sliding_window_view(np.pad(total, (0, period))[1:], period).sum(1)
+        for total in (values[known].sum(0), present[known] @ seen[known])
+    )
+    levels = then / now
+    used = (squares > 0) & ~np.isnan(levels)
+    if used.sum() < FEWEST_DATES or (levels <= 0).any() or np.isinf(levels).any():
+        return np.ones(len(squares))
+    scales = levels[used] ** (2 * _POWERS[:, None])
+    deviance = np.log((squares[used] / scales).mean(1)) + np.log(scales).mean(1)
+    return np.where(np.isnan(levels), 1, levels ** (-2 * _POWERS[deviance.argmin()]))
+
+
+def _optimism(record: Record) -> np.ndarray:
+    """For each series, Akaike's ratio of the variance of errors to come to that of residuals."""
+    count = record.estimated_alone[:, : record.model.n_params - 1].sum(1)
+    nobs = np.maximum(record.outcome.nobs, count + 1)
+    return (nobs + count) / (nobs - count)
+
+
+def _joint_variance(
+    pieces: Iterable[Piece], shocks: Shocks, period: int | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The variance of one group's total at each step, and its degrees of freedom.
 
     It is the greatest of three estimates. The first takes shocks to be correlated only within a
     date. But the model of a noisy series misses slow movements that stand out in a total, and their
     size changes. So the others are what the errors over that many steps were: at all dates, and
-    mostly at the recent ones.
+    mostly at the recent ones. Given a `period`, they are first brought to the present level.
     """
-    sums: list[Any] = [0] * 4
-    in_step, exposure, unshared, errors = sums
+    zero: Any = 0  # Each sum takes its shape from the first piece.
+    in_step, exposure, unshared, errors, values = zero, zero, zero, zero, []
     for rows, effects in pieces:
         shared, dates = shocks.shared[rows], shocks.dates[rows[0]]
+        values.append(shocks.values[rows])
         in_step += effects.sum(0)  # The effects of a unit shock to every series.
         exposure += np.tensordot(effects, shared, (0, 0))  # Those of each date's residuals.
         unshared += shocks.own[rows] @ (effects**2).sum(2)
@@ -126,6 +162,8 @@ def _joint_variance(pieces: Iterable[Piece], shocks: Shocks) -> tuple[np.ndarray
     variance = np.einsum("hkt,hkt->h", exposure, exposure) + unshared
 
     squares = dates * errors**2
+    if period is not None:
+        squares *= _level_factors(np.concatenate(values), squares[0], period)
     steps, ages = np.indices(squares.shape)
     counted = steps + ages < dates
     if (enough := counted.sum(1) >= FEWEST_DATES).any():
@@ -197,19 +235,22 @@ def totals(
     latest, ended = _aligned(record, groups, horizon := means.shape[1])
     failed = ~ended & ~np.isfinite(means + stderrs).all(1)
     groups = np.where(ended | failed, -1, groups)
-    shocks = shock_factors(pool, groups, horizon, stderrs.any(1))
+    shocks = shock_factors(pool, groups, horizon, stderrs.max(1) > 0)
     _warn(record, ended, failed, shocks.doubts | ahead.doubts)
 
+    after_auto = isinstance(ahead, Prospect) and ahead.small_sample
     variance, df = np.full((len(ids), horizon), np.nan), np.full((len(ids), horizon), np.inf)
-    related = set(groups[shocks.shared.any(1)].tolist())
-    pieces = _pieces(pool, groups, stderrs, cumulative)
+    related = np.zeros(len(ids), bool)  # The groups in which several series have residuals.
+    related[groups[shocks.shared.any(1)]] = True
+    sizes = stderrs * np.sqrt(np.where(related[groups] & after_auto, _optimism(record), 1))[:, None]
+    pieces = _pieces(pool, groups, sizes, cumulative)
     for group, own in groupby(pieces, lambda piece: groups[piece[0][0]]):
-        if group in related:
-            variance[group], df[group] = _joint_variance(own, shocks)
-        else:
+        if not related[group]:
             variance[group] = sum((effects**2).sum((0, 2)) for _, effects in own)
-    if not (isinstance(ahead, Prospect) and ahead.small_sample):
-        df[:] = np.inf
+        elif after_auto:
+            variance[group], df[group] = _joint_variance(own, shocks, record.period)
+        else:
+            variance[group], _ = _joint_variance(own, shocks, None)
 
     add = partial(_sums, groups, len(ids), cumulative)
     mean, stderr = add(means), np.sqrt(variance)

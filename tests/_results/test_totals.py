@@ -177,6 +177,20 @@ def test_after_auto_a_total_allows_for_its_few_dates():
     assert stats.t.ppf(0.975, 25) < score[0] < stats.t.ppf(0.975, 10)
 
 
+@pytest.mark.parametrize("power", [0, 1])
+def test_after_auto_a_total_has_the_noise_of_its_present_level(power):
+    """The level grows sixfold. The noise stays, or grows with it."""
+    level, groups = np.linspace(1, 6, 98), np.repeat(np.arange(24), 2)
+    noise = np.random.default_rng(0).normal(size=(48, 98)) * (level / 6) ** power
+    y = 2000 * level + noise.cumsum(1)
+    fit = jarma.auto(y, p=0, d=1, q=0)
+    assert 0.97 < fit.totals(1, groups).stderr.mean() / np.sqrt(2) < 1.1
+    # Another group's longer past is nothing to this one.
+    short = jarma.auto(y[:2, 40:], p=0, d=1, q=0)
+    both = jarma.concat([short, fit[:2]]).totals(3, [0, 0, 1, 1])
+    close(both.upper[0], short.totals(3).upper, rtol=1e-10)
+
+
 def test_memory_is_linear_in_the_number_of_series():
     fit = jarma.concat([jarma.fit(correlated(100, 40), (1, 0, 0))] * 60)
     fit.totals(2)
