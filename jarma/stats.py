@@ -295,7 +295,8 @@ def seasonal_strength(y: Any, period: int, **columns: Any) -> Any:
     """
     refuse_fraction(period)
     period = whole_number(period, "period", 2)
-    return _apply(y, columns, lambda x: seasonality.seasonal_strength(x, period), period=period)
+    panel, labels = read_plain(y, (), period, **columns)
+    return labels.unbatch(seasonality.seasonal_strength(panel, period))
 
 
 def fourier(steps: Any, period: float | Sequence[float], terms: int | Sequence[int]) -> np.ndarray:

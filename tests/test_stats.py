@@ -68,6 +68,15 @@ def test_kpss_and_seasonal_strength():
     )
 
 
+@pytest.mark.parametrize("period", [2, 7, 12])
+def test_a_series_has_the_same_seasonal_strength_in_any_company(period):
+    lengths = [2 * period + 1, 5 * period + 1, 11 * period, 12 * period - 1]
+    series = [10.0 ** (5 * j) * AIR[:n] for j, n in enumerate(lengths)]
+    series[2][3] = np.nan
+    alone = [stats.seasonal_strength(y, period) for y in series]
+    close(stats.seasonal_strength([[np.inf] * 30, *series], period), [np.nan, *alone], atol=1e-12)
+
+
 def test_fourier_terms():
     terms = stats.fourier(24, (4, 12), (2, 3))
     assert terms.shape == (24, 7) and np.linalg.matrix_rank(terms) == 7

@@ -1,7 +1,6 @@
 """Test for seasons and trends: choose D by seasonal strength and then d by KPSS, as R does."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from jarma._statistics.hypotheses import KPSS_POINTS, kpss, over_panel
 from jarma._statistics.seasonality import seasonal_strength
 
 _CLEARLY_SEASONAL = 0.64
+_ROUNDING = 1e-13
 _SERIES_TO_TEST, _SEASONS_TO_TEST = 100, 20
 _FIVE_PERCENT = KPSS_POINTS["level"][1]
 
@@ -30,9 +30,25 @@ def _regression_residuals(panel: Panel, left_out: np.ndarray, workers: Workers) 
     held[:, plain.model.slices()["beta"]] = np.where(left_out, 0, np.nan)
     outcome = plain.run(panel, held, workers)
     residuals = np.asarray(innovations(outcome.fitted(plain.objective), panel, workers).values)
-    return Panel.plain(
-        residuals * np.repeat(outcome.parameters[:, -1] > 0, panel.lengths), panel.lengths
-    )
+    # What an exact fit leaves is rounding. The product keeps the gaps.
+    has_noise = np.repeat(outcome.parameters[:, -1] > 0, panel.lengths)
+    return Panel.plain(np.where(has_noise, residuals, 0 * residuals), panel.lengths)
+
+
+def _has_trend(panel: Panel, rounding: np.ndarray) -> np.ndarray:
+    low, high = panel.extremes
+    with np.errstate(invalid="ignore"):
+        varies = high - low > rounding
+    return varies & (over_panel(panel, lambda x, _: kpss(x)[:, 0]) > _FIVE_PERCENT)
+
+
+def _has_season(panel: Panel, period: int) -> np.ndarray:
+    seasonal = seasonal_strength(panel, period) > _CLEARLY_SEASONAL
+    # After a seasonal difference, a season that was never observed could not be forecast.
+    for row in np.flatnonzero(seasonal & panel.survey.gaps):
+        steps = np.flatnonzero(panel.select(np.array([row])).is_observed)
+        seasonal[row] = len(np.unique(steps % period)) == period
+    return seasonal
 
 
 def choose_differences(
@@ -49,27 +65,23 @@ def choose_differences(
     regressors that a series does without.
     """
     panel = _regression_residuals(panel, left_out, workers)
-    rounding = 1e-13 * panel.each(np.fmax, np.abs(panel.values), 0.0)
-
-    def needs_difference(period: int, x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        if period == 1:
-            varies = np.fmax.reduce(x, 1) - np.fmin.reduce(x, 1) > rounding[rows]
-            return varies & (kpss(x)[:, 0] > _FIVE_PERCENT)
-        # After a seasonal difference, a season that was never observed could not be forecast.
-        seen = np.pad(~np.isnan(x), ((0, 0), (0, -x.shape[1] % period)))
-        complete = seen.reshape(len(x), -1, period).sum(1).min(1) > 0
-        return complete & (seasonal_strength(x, period) > _CLEARLY_SEASONAL)
-
+    rounding = _ROUNDING * panel.each(np.fmax, np.abs(panel.values), 0.0)
     chosen = np.zeros_like(most)
     for rank, part in reversed(list(enumerate(model.parts))):
-        test, times = partial(needs_difference, part.period), chosen[rank]
-        for j in range(most[rank].max()):
-            beyond = panel
-            for shorter in model.parts[1:rank]:
-                beyond = beyond.differenced(np.full(len(panel), shorter.period))
-            wanted = j < least[rank] or over_panel(beyond, test) > 0
-            times += (times == j) & (j < most[rank]) & wanted
-            panel = panel.differenced(part.period * (times > j))
+        for taken in range(most[rank].max()):
+            rows = np.flatnonzero((chosen[rank] == taken) & (taken < most[rank]))
+            if len(rows) and taken >= least[rank]:
+                tested = panel if len(rows) == len(panel) else panel.select(rows)
+                for shorter in model.parts[1:rank]:
+                    tested = tested.differenced(np.full(len(rows), shorter.period))
+                if rank == 0:
+                    rows = rows[_has_trend(tested, rounding[rows])]
+                else:
+                    rows = rows[_has_season(tested, part.period)]
+            if not len(rows):
+                break
+            chosen[rank, rows] += 1
+            panel = panel.differenced(np.where(chosen[rank] > taken, part.period, 0))
     return chosen
 
 
@@ -84,8 +96,7 @@ def warn_of_unused_season(panel: Panel, labels: Labels) -> None:
             continue
         lengths = np.minimum(span[rows], _SEASONS_TO_TEST * period)
         latest = panel.select(rows, lengths, first[rows] + span[rows] - lengths)
-        strength = over_panel(latest, lambda x, _: seasonal_strength(x, period))  # noqa: B023
-        if (strength > _CLEARLY_SEASONAL).mean() >= 0.2:
+        if (seasonal_strength(latest, period) > _CLEARLY_SEASONAL).mean() >= 0.2:
             warn(
                 f"The times are {describe(labels.calendar, row)} and the values clearly seasonal, "
                 f"but with no period no seasonal model is tried. Pass period={period} or "

@@ -1,96 +1,106 @@
 """Seasonal strength, from an STL decomposition (Cleveland et al., 1990).
 
-Without robustness weights STL is linear, so series of one length share its smoothing matrices.
+Without robustness weights, each smoother of STL is a convolution except near the ends of a series.
+So series of any lengths are laid end to end and smoothed together, and then their ends are redone.
 """
 
 import math
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
 from jarma._batching.schedule import groups
+from jarma._core.panel import Panel, runs
 
 _SEASONAL_WINDOW = 11  # As in R's forecast package, whose threshold of 0.64 assumes it.
+_VALUES_AT_ONCE = 1 << 16
+_ROUNDING = 1e-13
 
 
-@lru_cache(maxsize=256)
-def _loess(n: int, window: int, linear: bool, margin: int = 0) -> Any:
-    """The tricube smoother of `n` values, evaluated from -margin to n + margin - 1."""
-    from scipy.sparse import csr_array
-
-    at, width = np.arange(-margin, n + margin)[:, None], min(window, n)
-    columns = np.clip(at - width // 2, 0, n - width) + np.arange(width)
-    offset = columns - at
-    reach = np.abs(offset).max(1, keepdims=True) + max(window - n, 0) // 2
+@lru_cache(maxsize=64)
+def _tricube(size: int, window: int, linear: bool, margin: int) -> np.ndarray:
+    """(place, value): loess weights on `size` values, for the places from -margin to the middle."""
+    offset = np.arange(size) - np.arange(-margin, (size + 1) // 2)[:, None]
+    reach = offset[:, -1:] + (window - size) // 2
     weights = (1 - (np.abs(offset) / reach) ** 3) ** 3
     weights /= weights.sum(1, keepdims=True)
     if linear:
         middle = (weights * offset).sum(1, keepdims=True)
         spread = (weights * (offset - middle) ** 2).sum(1, keepdims=True)
         weights *= 1 - middle * (offset - middle) / np.maximum(spread, 1e-12)
-    return csr_array(
-        (weights.ravel(), columns.ravel(), np.arange(len(at) + 1) * width), (len(at), n)
-    )
+    return weights
 
 
-def _moving_average(x: np.ndarray, width: int) -> np.ndarray:
-    totals = np.cumsum(x, 0)
-    totals[width:] -= totals[:-width].copy()
-    return totals[width - 1 :] / width
+def _loess(
+    x: np.ndarray, lengths: np.ndarray, window: int, linear: bool, margin: int = 0
+) -> np.ndarray:
+    """Smooth series that lie end to end. Each has `margin` places at both ends to extrapolate."""
+    ends, sizes = np.cumsum(lengths), np.minimum(lengths - 2 * margin, window)
+    smooth = np.empty(len(x))
+    if sizes.max() == window:
+        smooth = np.convolve(x, _tricube(window, window, linear, margin)[-1], "same")
+    for rows in groups(sizes, np.arange(len(sizes))):
+        size = int(sizes[rows[0]])
+        weights, inward = _tricube(size, window, linear, margin), np.arange(margin + size)
+        for end in ((ends - lengths)[rows, None] + inward, ends[rows, None] - 1 - inward):
+            smooth[end[:, : len(weights)]] = x[end[:, margin:]] @ weights.T
+    return smooth
 
 
-def _smoothed_cycles(x: np.ndarray, period: int) -> np.ndarray:
-    """Smooth each season's values, and extend them by a cycle at both ends.
+def _decompose(x: np.ndarray, lengths: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
+    """The trend and the season of series that lie end to end, each over two periods long."""
+    # Each season's values are smoothed as a series, and extended by a cycle at both ends.
+    extended, seasons = lengths + 2 * period, np.arange(period)
+    starts = np.cumsum(extended) - extended
+    inside = runs(starts + period, lengths)
+    counts = ((extended[:, None] - 1 - seasons) // period + 1).ravel()
+    firsts = (starts[:, None] + seasons).ravel()
+    by_season = np.repeat(firsts, counts) + period * runs(0 * counts, counts)
 
-    The first seasons may have one value more than the others, so two products serve all.
-    """
-    (cycles, longer), count = divmod(len(x), period), x.shape[1]
-    table, result = np.zeros((cycles + 1, period, count)), np.empty((cycles + 3, period, count))
-    table.reshape(-1, count)[: len(x)] = x
-    for size, seasons in ((cycles + 1, slice(longer)), (cycles, slice(longer, None))):
-        smooth = _loess(size, _SEASONAL_WINDOW, False, 1) @ table[:size, seasons].reshape(size, -1)
-        result[: size + 2, seasons] = smooth.reshape(size + 2, -1, count)
-    return result.reshape(-1, count)[: len(x) + 2 * period]
-
-
-def decompose(x: np.ndarray, period: int) -> tuple[np.ndarray, np.ndarray]:
-    """The trend and the season of each column of a (time, series) array."""
-    n, trend = len(x), np.zeros_like(x)
+    over_cycle = np.ones(period) / period
+    low_pass = np.convolve(np.convolve(over_cycle, over_cycle), np.ones(3) / 3)
     trend_window = math.ceil(1.5 * period / (1 - 1.5 / _SEASONAL_WINDOW)) | 1
+    trend, cycles = np.zeros(len(x)), np.zeros(extended.sum())
     for _ in range(2):
-        cycles = _smoothed_cycles(x - trend, period)
-        slow = _moving_average(_moving_average(_moving_average(cycles, period), period), 3)
-        season = cycles[period:-period] - _loess(n, period | 1, True) @ slow
-        trend = _loess(n, trend_window, True) @ (x - season)
+        cycles[inside] = x - trend
+        cycles[by_season] = _loess(cycles[by_season], counts, _SEASONAL_WINDOW, False, margin=1)
+        slow = np.convolve(cycles, low_pass, "same")[inside]
+        season = cycles[inside] - _loess(slow, lengths, period | 1, True)
+        trend = _loess(x - season, lengths, trend_window, True)
     return trend, season
 
 
-def _interpolate(x: np.ndarray) -> np.ndarray:
-    """Straight lines across the gaps of columns whose ends are observed."""
-    flat = x.T.ravel()
-    known = np.flatnonzero(~np.isnan(flat))
-    return np.interp(np.arange(len(flat)), known, flat[known]).reshape(x.T.shape).T
+def _strength(panel: Panel, period: int) -> np.ndarray:
+    """Of series whose first and last values are observed."""
+    lengths, missing = panel.lengths, np.isnan(panel.values)
+    values = panel.values - np.repeat(panel.values[panel.offsets], lengths).astype(float)
+    gaps, known = np.flatnonzero(missing), np.flatnonzero(~missing)
+    season = np.zeros(len(values))
+    # Lines across the seasonally adjusted series fill the gaps, and each round improves them.
+    for _ in range(4 if len(gaps) else 1):
+        values[gaps] = season[gaps] + np.interp(gaps, known, (values - season)[known])
+        trend, season = _decompose(values, lengths, period)
+
+    observed = Panel.plain(panel.values[known], panel.each(np.add, ~missing, 0))
+
+    def variance(x: np.ndarray) -> np.ndarray:
+        x, count = x[known], observed.lengths
+        deviations = x - np.repeat(observed.each(np.add, x, 0.0) / count, count)
+        return observed.each(np.add, deviations**2, 0.0) / count
+
+    detrended, remainder = variance(values - trend), variance(values - trend - season)
+    rounding = _ROUNDING * observed.each(np.maximum, np.abs(observed.values, dtype=float), 0.0)
+    return np.where(detrended > rounding**2, np.clip(1 - remainder / detrended, 0, 1), 0)
 
 
-def seasonal_strength(x: np.ndarray, period: int) -> np.ndarray:
-    """1 - Var(remainder) / Var(season + remainder) for rows that start with an observed value.
-
-    NaN for a series of two seasons or fewer.
-    """
-    seen = ~np.isnan(x)
-    spans = np.where(seen, np.arange(1, x.shape[1] + 1), 0).max(1)
-    result = np.full(len(x), np.nan)
-    usable = np.flatnonzero((seen.sum(1) > 2 * period) & ~np.isinf(x).any(1))
-    for rows in groups(spans[usable], usable):
-        values = (x[rows, : spans[rows[0]]] - x[rows, :1]).T
-        season, gaps = np.zeros_like(values), np.isnan(values).any()
-        # Gaps are filled from the seasonally adjusted series, which each round improves.
-        for _ in range(4 if gaps else 1):
-            filled = _interpolate(values - season) + season if gaps else values
-            trend, season = decompose(filled, period)
-        parts = [values - trend, values - trend - season]
-        detrended, remainder = (np.nanvar if gaps else np.var)(parts, 1)
-        strength = np.clip(1 - remainder / detrended, 0, 1)
-        result[rows] = np.where(detrended > 1e-20 * np.nanmax(x[rows] ** 2, 1) * 1e-6, strength, 0)
+@np.errstate(all="ignore")
+def seasonal_strength(panel: Panel, period: int) -> np.ndarray:
+    """1 - Var(remainder) / Var(season + remainder); NaN for a series of two seasons or fewer."""
+    first, span, gaps, missing = panel.survey
+    result = np.full(len(panel), np.nan)
+    finite = ~np.isinf(panel.extremes).any(0)
+    usable = np.flatnonzero((span - missing > 2 * period) & finite)
+    batch = np.cumsum(span[usable]) // _VALUES_AT_ONCE
+    for rows in groups(2 * batch + gaps[usable], usable):
+        result[rows] = _strength(panel.select(rows, span[rows], first[rows]), period)
     return result
