@@ -5,7 +5,6 @@ mean, the regressors, the gaps and the outliers chosen before it. Vectors have s
 last. They are differenced, and each gap has an impulse, unless a series has many gaps.
 """
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -16,11 +15,10 @@ from jarma._batching.schedule import Block, Workers, cut, groups, run
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._likelihood.series import difference
-from jarma._procedures.gapped_precision import GappedPrecision, starts
 from jarma._procedures.least_squares import next_direction, orthonormal
 from jarma._procedures.outcome import Outcome
-from jarma._statistics.precision import Precision
-from jarma._terms.outliers import DECAY, UNUSED, Kind, Outliers, effect
+from jarma._procedures.precision import GappedPrecision, Precision, candidate_products
+from jarma._terms.outliers import UNUSED, Kind, effect
 
 _NUMBERS_AT_ONCE = 1 << 16
 _MAD_OF_NORMAL = 0.6745
@@ -33,8 +31,6 @@ _COLLINEAR = 1e-7
 _NULL = 1e-12
 """A regressor or a gap that keeps under this share of its square is collinear."""
 _TIED = 1e-6
-_LONGEST_DECAY = 64
-"""After this many steps a temporary change is 1e-10 of its size."""
 _COLUMNS_AT_ONCE = 16
 _MANY_GAPS = 64
 """Impulses cost the cube of their number, so a series with this many gaps is filtered instead. It
@@ -57,44 +53,31 @@ class Selection(NamedTuple):
     def counts(self) -> np.ndarray:
         return (self.steps != UNUSED).sum(1)
 
-    def term(self, slots: int) -> Outliers:
-        return Outliers(self.steps[:, :slots].copy(), self.kinds[:, :slots].copy(), recur=True)
+    def take(self, rows: np.ndarray) -> "Selection":
+        return Selection._make(field[rows] for field in self)
 
-    def take(self, index: np.ndarray | tuple[slice, slice]) -> "Selection":
-        return Selection._make(field[index] for field in self)
+    def with_slots(self, slots: int) -> "Selection":
+        """A copy with more unused slots, or without the last ones."""
+        resized = Selection.empty(len(self.steps), slots)
+        for new, old in zip(resized, self, strict=True):
+            new[:, : old.shape[1]] = old[:, :slots]
+        return resized
 
     def put(self, rows: np.ndarray, part: "Selection") -> None:
-        """Overwrite some rows with a selection that has no more slots."""
-        for whole, new, blank in zip(self, part, (UNUSED, 0, 0), strict=True):
-            whole[rows] = blank
-            whole[rows, : new.shape[1]] = new
+        for whole, new in zip(self, part.with_slots(self.steps.shape[1]), strict=True):
+            whole[rows] = new
 
     def keeping(self, kept: np.ndarray) -> "Selection":
         """The outliers that `kept` marks, in order of time."""
-        kept = kept & (self.steps != UNUSED)
         order = np.lexsort((self.steps, ~kept))
-        fields = np.where(kept, self.steps, UNUSED), self.kinds * kept, self.sizes * kept
-        return Selection(*(np.take_along_axis(field, order, 1) for field in fields))
+        pairs = zip(self, (UNUSED, 0, 0), strict=True)
+        fields = [np.where(kept, field, blank) for field, blank in pairs]
+        return Selection._make(np.take_along_axis(field, order, 1) for field in fields)
 
 
 def _differenced(model: Model, x: np.ndarray, counted: np.ndarray) -> np.ndarray:
     """The differences of (series, column, step) values, and zero where none is counted."""
     return np.asarray(difference(x.T, model)).T[..., model.lost :] * counted[:, None]  # type: ignore[arg-type]
-
-
-def _products(model: Model, x: np.ndarray) -> np.ndarray:
-    """(..., kind, step) inner products of `x` with every candidate's differenced column."""
-    found = np.zeros((*x.shape[:-1], len(Kind), model.lost + x.shape[-1]))
-    spike, shift, temporary = np.moveaxis(found, -2, 0)
-    spike[..., model.lost :] = x
-    for lag in model.difference_lags:
-        spike[..., :-lag] -= spike[..., lag:]
-    np.cumsum(spike[..., ::-1], -1, out=shift[..., ::-1])
-    temporary[...], lag = spike, 1
-    while lag < _LONGEST_DECAY:  # Each pass doubles the terms of the geometric sum.
-        temporary[..., :-lag] += DECAY[Kind.TEMPORARY] ** lag * temporary[..., lag:]
-        lag *= 2
-    return found
 
 
 def _pieces(x: np.ndarray) -> list[np.ndarray]:
@@ -125,7 +108,7 @@ class _Regression(NamedTuple):
     def with_columns(self, model: Model, new: np.ndarray) -> tuple["_Regression", np.ndarray]:
         """Regress on more orthonormal columns; also returns the residual's slopes on them."""
         slopes = np.vecdot(new[:, 1], self.residual[:, :1])
-        explained = sum((_products(model, part) ** 2).sum(1) for part in _pieces(new[:, 1]))
+        explained = sum((candidate_products(model, x) ** 2).sum(1) for x in _pieces(new[:, 1]))
         return self._replace(
             residual=self.residual - (slopes[:, None, None] @ new)[:, :, 0],
             basis=np.concatenate([self.basis, new], 2),
@@ -145,14 +128,23 @@ def _errors_and_columns(
     if model.constant and not model.lost:  # A regressor's level would drown its variation.
         columns[:, 1:] -= columns[:, 1:, :1] * free[:, :1, None]
     stacked = np.concatenate([errors, (columns * free[..., None])[:, free.any(0)]], 1)
-    return np.where(seen[:, None], stacked - stacked[..., :1] * bool(model.lost), 0)
+    if model.lost:  # Differencing removes any level, and a high one would cost digits.
+        stacked = stacked - stacked[..., :1]
+    return np.where(seen[:, None], stacked, 0)
 
 
 def _impulses(seen: np.ndarray) -> np.ndarray:
-    """(series, gap, step)"""
+    """(series, gap, step): a column for each gap, which is true at that step alone."""
     gaps = ~seen & np.logical_or.accumulate(seen[:, ::-1], 1)[:, ::-1]
     number = np.arange(1, gaps.sum(1).max() + 1)[:, None]
     return (np.cumsum(gaps, 1) * gaps)[:, None] == number
+
+
+def _starting_patterns(model: Model, steps: int) -> np.ndarray:
+    """(1, d + sD, step): the patterns that differencing removes."""
+    from scipy.signal import lfilter
+
+    return lfilter([1.0], model.differencing, np.eye(max(model.lost, 1), steps))[None, : model.lost]
 
 
 def _start(
@@ -161,7 +153,7 @@ def _start(
     """The regression without outliers."""
     stacked = _differenced(model, stacked, precision.counted)
     pairs = np.stack([stacked, np.hstack([precision.times(x) for x in _pieces(stacked)])], 1)
-    information = precision.squares(partial(_products, model))
+    information = precision.squares(model)
     typical = information[:, Kind.SPIKE].max(1)[:, None, None]
     least = np.where(seen[:, None], _COLLINEAR * np.maximum(information, typical), np.inf)
     least[:, Kind.SHIFT, 0] = np.inf
@@ -189,7 +181,7 @@ def _strongest(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The kind and step of each series' best candidate, and whether it stands out."""
     allowed = now.information > now.least
-    scores = np.abs(_products(model, now.residual[:, 1])) / np.sqrt(now.information)
+    scores = np.abs(candidate_products(model, now.residual[:, 1])) / np.sqrt(now.information)
     scores = np.where(allowed, scores, 0)
     best = scores.max((1, 2))
     # Equivalent columns, such as all kinds at the last step, go to the first kind and step.
@@ -290,10 +282,12 @@ def select_outliers(
             stacked[:, 0] /= unit[:, None]
             precision: Precision | GappedPrecision
             if missing[rows[0]] >= _MANY_GAPS:
-                precision, added = GappedPrecision.of(own, arma, seen), starts(own, y.shape[1])
+                precision = GappedPrecision.of(own, arma, seen)
+                added = _starting_patterns(own, y.shape[1])
                 own = own.with_differences(0 for _ in own.parts)
             else:
-                precision, added = Precision.of(own, arma, spans[rows] - own.lost), _impulses(seen)
+                precision = Precision.of(own, arma, spans[rows] - own.lost)
+                added = _impulses(seen)
             start = _start(own, precision, np.hstack([stacked, added]), seen)
             part = _stepwise(own, precision, start, critical[rows], most[rows], fitted.nobs)
         steps = np.where(part.steps != UNUSED, part.steps + first[rows, None], UNUSED)

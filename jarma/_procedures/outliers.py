@@ -54,8 +54,8 @@ def _share_that_moves(panel: Panel) -> np.ndarray:
     """
     repeats = np.r_[False, panel.values[1:] == panel.values[:-1]]
     repeats[panel.offsets[panel.lengths > 0]] = False
-    present = panel.each(np.add, ~np.isnan(panel.values) * 1, 0)
-    return 1 - panel.each(np.add, repeats * 1, 0) / np.maximum(present, 1)
+    present = panel.each(np.add, ~np.isnan(panel.values), 0)
+    return 1 - panel.each(np.add, repeats, 0) / np.maximum(present, 1)
 
 
 def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
@@ -63,7 +63,8 @@ def _most_outliers(outcome: Outcome, regressors: int) -> np.ndarray:
     spare = outcome.nobs - outcome.n_estimated
     most = np.round(spare / _VALUES_AN_OUTLIER).astype(int)
     usable = has_estimate(outcome.status) & ~is_bad_data(outcome.status)
-    return np.clip(most, 0, min(_MOST_OUTLIERS, LIMITS["regressors"] - regressors)) * usable
+    limit = min(_MOST_OUTLIERS, LIMITS["regressors"] - regressors)
+    return np.where(usable, np.clip(most, 0, limit), 0)
 
 
 def _without(panel: Panel, found: Selection) -> Panel:
@@ -94,9 +95,8 @@ def _stationary(model: Model, panel: Panel, outcome: Outcome, workers: Workers) 
     if len(rows := np.flatnonzero(~stationary & has_estimate(outcome.status))):
         held = outcome.held[rows, :size]
         held[:, : model.n_arma] = held[:, -1] = np.nan
-        parameters[rows, :size] = (
-            GivenOrder(model).run(panel.select(rows), held, workers).parameters
-        )
+        exact = GivenOrder(model).run(panel.select(rows), held, workers)
+        parameters[rows, :size] = exact.parameters
     return parameters
 
 
@@ -129,7 +129,7 @@ def _unmasked(
     adjusted = _without(whole, found.take(shifted))
     fitted, base = _fit_plainly(procedure, adjusted, before, workers), before.loglik
     if whole.transform is not None:  # That likelihood has a Jacobian.
-        transformed = _without(whole, Selection.empty(len(rows), 0))
+        transformed = Panel(whole.scaled_values().astype(float), whole.lengths, whole.exog)
         base = _fit_plainly(procedure, transformed, before, workers).loglik
     better = 2 * (fitted.loglik - base) > critical[rows] ** 2
     parameters[rows[better]] = _stationary(model, adjusted, fitted, workers)[better]
@@ -138,8 +138,8 @@ def _unmasked(
 
 def _alternate(
     procedure: Procedure, panel: Panel, outcome: Outcome, critical: np.ndarray, workers: Workers
-) -> tuple[Selection, np.ndarray]:
-    """Select afresh and refit, until a selection repeats. Also returns the last parameters."""
+) -> tuple[Selection, Outcome]:
+    """Select afresh and refit, until a selection repeats. Also returns the last estimates."""
     model, panel = procedure.model, panel.transformed(outcome.boxcox)
     most = _most_outliers(outcome, model.regressors)
     parameters = _unmasked(procedure, panel, outcome, critical, most, workers)
@@ -149,10 +149,8 @@ def _alternate(
         if not len(rows):
             break
         before, part = found.take(rows), panel.select(rows)
-        found.put(
-            rows,
-            select_outliers(model, part, latest.take(rows), critical[rows], most[rows], workers),
-        )
+        now = select_outliers(model, part, latest.take(rows), critical[rows], most[rows], workers)
+        found.put(rows, now)
         changed = ((found.steps[rows] != before.steps) | (found.kinds[rows] != before.kinds)).any(1)
         rows = rows[changed & (found.counts[rows] > 0)]
         if not (len(rows) and remaining and model.n_arma):
@@ -162,7 +160,7 @@ def _alternate(
         usable = has_estimate(fitted.status)
         rows = rows[usable]
         latest.parameters[rows] = _stationary(model, adjusted, fitted, workers)[usable]
-    return found, latest.parameters
+    return found, latest
 
 
 def _fit_with(
@@ -171,17 +169,15 @@ def _fit_with(
     """The joint fit. `before` is laid out for the model without outliers."""
     slots, first = term.steps.shape[1], procedure.model.slices()["beta"].stop
     rows = np.repeat(np.arange(len(panel)), panel.lengths)
-    steps = runs(0 * panel.lengths, panel.lengths)
     before = before.with_regressors(procedure.model, slots)
     before.held[:, first : first + slots][term.used] = np.nan
-    panel = panel.with_columns(term.effects(rows, steps))
+    panel = panel.with_columns(term.effects(rows, panel.steps))
     larger = procedure.with_regressors(slots)
     if isinstance(larger, AutoOrder):
         return larger.refit(panel, before, workers)
     # The plain fit of the adjusted series has tried the other starts.
-    return larger.run(
-        panel, before.held, workers, before.parameters[:, None, : larger.model.n_arma]
-    )
+    start = before.parameters[:, None, : larger.model.n_arma]
+    return larger.run(panel, before.held, workers, start)
 
 
 def _confirmed(joint: Outcome, at: slice, used: np.ndarray, critical: np.ndarray) -> np.ndarray:
@@ -200,25 +196,22 @@ def _finish(
     procedure: Procedure,
     panel: Panel,
     plain: Outcome,
-    starts: np.ndarray,
+    latest: Outcome,
     found: Selection,
     critical: np.ndarray,
     workers: Workers,
 ) -> tuple[Outliers, Outcome]:
-    """Fit jointly, and drop outliers until all are significant."""
+    """Fit jointly, and drop outliers until all are significant. The fits start from `latest`."""
     model, first = procedure.model, procedure.model.slices()["beta"].stop
-    room, latest = LIMITS["regressors"] - model.regressors, plain._replace(parameters=starts)
     pending, settled = np.flatnonzero(found.counts), []
     while len(pending):
         # Few numbers of slots need few kernels.
         totals = [size_class(model.regressors + n, _FEWEST_SLOTS) for n in found.counts[pending]]
-        classes = np.minimum(np.array(totals) - model.regressors, room)
+        classes = np.minimum(totals, LIMITS["regressors"]) - model.regressors
         slots = int(classes.max())
         rows, pending = pending[classes == slots], pending[classes != slots]
-        part = Selection.empty(len(rows), max(slots, found.steps.shape[1]))
-        part.put(np.arange(len(rows)), found.take(rows))
-        part = part.take(np.s_[:, :slots])
-        term = part.term(slots)
+        part = found.take(rows).with_slots(slots)
+        term = Outliers(part.steps, part.kinds)
         joint = _fit_with(procedure, panel.select(rows), latest.take(rows), term, workers)
         kept = _confirmed(joint, slice(first, first + slots), term.used, critical[rows])
         # Passing outliers that recur, and are all that varies, are the sales of a slow item.
@@ -226,8 +219,8 @@ def _finish(
         kept[(joint.status == Status.DEGENERATE) & (passing > 1)] = False
         done = (kept == term.used).all(1)
         settled.append((rows[done], slots, joint.take(done)))
-        found.put(rows, part.keeping(kept).take(np.s_[:, : found.steps.shape[1]]))
-        starts[rows, : model.n_arma] = joint.parameters[:, : model.n_arma]
+        found.put(rows, part.keeping(kept))
+        latest.parameters[rows, : model.n_arma] = joint.parameters[:, : model.n_arma]
         pending = np.union1d(pending, rows[~done & kept.any(1)])
 
     wanted = int(found.counts.max(initial=0))
@@ -235,7 +228,8 @@ def _finish(
     for rows, slots, joint in settled:
         resized = joint.with_regressors(procedure.with_regressors(slots).model, wanted - slots)
         outcome = outcome.replaced(rows, resized)
-    return found.term(wanted), outcome
+    steps, kinds, _ = found.with_slots(wanted)
+    return Outliers(steps, kinds, recur=True), outcome
 
 
 @keeping_interrupts()
@@ -253,5 +247,5 @@ def search_outliers(
         limits = np.full(len(panel), float(critical))
     quiet = replace(workers, progress=False)
     with compile_notice(workers.progress):
-        found, starts = _alternate(procedure, panel, outcome, limits, quiet)
-        return _finish(procedure, panel, outcome, starts, found, limits, quiet)
+        found, latest = _alternate(procedure, panel, outcome, limits, quiet)
+        return _finish(procedure, panel, outcome, latest, found, limits, quiet)
