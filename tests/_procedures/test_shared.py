@@ -79,6 +79,10 @@ def test_a_backtest_pools_each_origin_by_itself(pooled):
         close(found.mean[:, origin], early.forecast(2).mean, atol=1e-8)
 
 
+def test_the_names_may_come_from_a_generator(pooled):
+    close(vectors(jarma.fit(PANEL, ARMA11, shared=iter(SHARED))), vectors(pooled))
+
+
 def test_a_pool_of_one_is_a_plain_fit():
     alone, plain = (jarma.fit(PANEL[0], ARMA11, shared=shared) for shared in (SHARED, None))
     close(flat(alone.params), flat(plain.params), atol=1e-5)
