@@ -5,6 +5,7 @@ from typing import NamedTuple
 import dense
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.signal import lfilter
 from support import AIR, AIRLINE, DATA, arma, close
@@ -335,6 +336,16 @@ def test_one_typing_error_hardly_widens_an_interval():
     y = arma(0, 120, (), ())
     typed = jarma.fit(planted(y, [(70, SPIKE)], 1e6), NOISE, outliers=True)
     close(typed.forecast(9).stderr, y.std(), rtol=0.1)
+
+
+@pytest.mark.parametrize("kind", [SPIKE, SHIFT])
+def test_an_outlier_that_a_revision_corrects_is_forgotten(kind):
+    y = pd.Series(arma(2, 100, (0.5,), ()), pd.date_range("2000", periods=100))
+    wrong = y + columns(100, [(97, kind)])[:, 0] * 50
+    fit = jarma.fit(wrong, AR1, outliers=True)
+    expected = jarma.fit(y, AR1, outliers=True).forecast(3).mean
+    close(fit.update(y, revisions=True).forecast(3).mean, expected, rtol=1e-6)
+    close(fit.update(wrong + 0.1, revisions=True).params.beta, fit.params.beta)
 
 
 @pytest.mark.parametrize("options", [{}, {"boxcox": 0.5}])
