@@ -1,5 +1,6 @@
 """The numbers that a fit holds for each series."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,8 +39,8 @@ class Outcome(NamedTuple):
     @classmethod
     def of(cls, solution: Solution, held: np.ndarray, model: Model) -> "Outcome":
         """The outcome of one model on untransformed data."""
-        orders = np.broadcast_to(np.array(model.orders, np.int8), (len(held), len(model.orders)))
-        identity = BoxCox.given(None, len(held))
+        orders = np.array(model.orders, np.int8 if max(model.orders) < 128 else np.int16)
+        orders, identity = np.tile(orders, (len(held), 1)), BoxCox.given(None, len(held))
         return cls(**solution._asdict(), held=held, orders=orders, boxcox=identity)
 
     @classmethod
@@ -50,7 +51,7 @@ class Outcome(NamedTuple):
         count, size = held.shape
         fields: dict[str, Any] = {
             "parameters": np.full((count, size), np.nan),
-            "cov": np.full((count, *[size * has_cov] * 2), np.nan),
+            "cov": np.full((count, size, size) if has_cov else (count, 0, 0), np.nan),
             "loglik": np.full(count, np.nan),
             "status": np.full(count, int(status)),
             "iterations": np.zeros(count, int),
@@ -58,6 +59,10 @@ class Outcome(NamedTuple):
             "dropped": np.zeros((count, size), bool),
         }
         return cls.of(Solution(**fields), held, model)
+
+    @staticmethod
+    def join(parts: Sequence["Outcome"]) -> "Outcome":
+        return jax.tree.map(lambda *fields: np.concatenate(fields), *parts)
 
     def take(self, rows: np.ndarray) -> "Outcome":
         return jax.tree.map(lambda field: field[rows], self)
@@ -74,7 +79,8 @@ class Outcome(NamedTuple):
     def mean_shift(self, model: Model) -> np.ndarray:
         """What to add to `parameters` for the mean of the plain Box-Cox transformation."""
         shift = np.zeros(self.parameters.shape)
-        shift[:, model.slices()["mean"]] = (self.boxcox.shift * ~self.differences.any(1))[:, None]
+        level = ~self.differences.any(1)
+        shift[level, model.slices()["mean"]] = self.boxcox.shift[level, None]
         return shift
 
     @property

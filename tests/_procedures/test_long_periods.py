@@ -11,6 +11,7 @@ from jarma import FitWarning, Status
 from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._procedures.masked import held_for
+from jarma._procedures.outcome import Outcome
 from jarma._procedures.whittle import Whittle
 
 SMALL = {"p": (0, 2), "q": (0, 2), "P": (0, 1), "Q": (0, 1)}
@@ -99,3 +100,9 @@ def test_a_choice_among_seasons_is_reported_kept_and_saved(both, tmp_path):
     again = jarma.load(tmp_path / "fit.jarma").update([[0.0], [], []], refit=True)
     assert (again.seasonal_order == both.seasonal_order).all()
     close(again.loglik[1:], both.loglik[1:], atol=1e-5)
+
+
+def test_an_outcome_holds_a_lag_beyond_127():
+    model = Model.from_orders(([1, 168], 0, 0), (0, 0, 0, 0), None)
+    outcome = Outcome.blank(np.full((1, model.n_params), np.nan), model, Status.NO_DATA)
+    assert outcome.orders.tolist() == [[168, 0, 0, 0, 0, 0]]
