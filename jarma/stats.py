@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Callable, Sequence
+from numbers import Real
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -66,22 +67,13 @@ def _apply(
     function: Callable[[np.ndarray], np.ndarray],
     differences: Sequence[int] = (),
     lags: int = 0,
-    period: int = 1,
 ) -> Any:
-    panel, labels = read_plain(y, differences, period, **columns)
-    limits.at_most(
-        limits.NUMBERS, 2 * lags * len(panel), "2 x series x lags", "Ask for fewer lags."
-    )
-    return labels.unbatch(hypotheses.over_panel(panel, lambda x, _: function(x)))
-
-
-def _test(
-    y: Any,
-    columns: dict[str, Any],
-    function: Callable[[np.ndarray], np.ndarray],
-    differences: Sequence[int] = (),
-) -> TestResult:
-    return TestResult(*_apply(y, columns, function, differences).T)
+    """The fields that `function` gives for (series, time) blocks, along the first axis."""
+    panel, labels = read_plain(y, differences, **columns)
+    numbers = 2 * lags * len(panel)
+    limits.at_most(limits.NUMBERS, numbers, "2 x series x lags", "Ask for fewer lags.")
+    found = hypotheses.over_panel(panel, lambda x, _: function(x))
+    return map(labels.unbatch, found.swapaxes(0, 1))
 
 
 def _correlogram(
@@ -94,7 +86,9 @@ def _correlogram(
 ) -> Correlogram:
     from scipy.special import ndtri
 
-    z, max_lag = ndtri(0.5 + checked_levels(level)[0] / 200), whole_number(max_lag, "max_lag", 1)
+    if not len(levels := checked_levels(level)):
+        raise ValueError(f"level must be a percentage, such as 95, not {level!r}.")
+    z, max_lag = ndtri(0.5 + levels[0] / 200), whole_number(max_lag, "max_lag", 1)
     limits.at_most(_MOST_PARTIAL_LAGS if partial else limits.LAGS, max_lag, "max_lag")
 
     def compute(x: np.ndarray) -> np.ndarray:
@@ -103,15 +97,12 @@ def _correlogram(
         variance = np.ones_like(rho) if partial else 2 * (np.nancumsum(rho**2, 1) - rho**2) - 1
         variance[:, 0] = 0
         band = z * np.sqrt(variance / (~np.isnan(x)).sum(1, keepdims=True))
-        return np.stack([_partial(rho) if partial else rho, band], 1)
+        if partial:
+            with host(jax.local_devices()[0]):
+                rho[:, 1:] = levinson(xp.asarray(rho.T), max_lag).pacf.T
+        return np.stack([rho, band], 1)
 
-    return Correlogram(*np.moveaxis(_apply(y, columns, compute, differences, max_lag), -2, 0))
-
-
-def _partial(rho: np.ndarray) -> np.ndarray:
-    with host(jax.local_devices()[0]):
-        pacf = levinson(xp.asarray(rho.T), rho.shape[1] - 1).pacf
-    return np.concatenate([rho[:, :1], pacf.T], 1)
+    return Correlogram(*_apply(y, columns, compute, differences, max_lag))
 
 
 def acf(
@@ -188,7 +179,7 @@ def kpss(
     """
     null = one_of(null, ("level", "trend"), "null")
     lags = None if lags is None else limits.at_most(limits.LAGS, whole_number(lags, "lags"), "lags")
-    return _test(y, columns, lambda x: hypotheses.kpss(x, null, lags), differences)
+    return TestResult(*_apply(y, columns, lambda x: hypotheses.kpss(x, null, lags), differences))
 
 
 def adf(
@@ -228,7 +219,7 @@ def adf(
     trend = one_of(trend, tuple(unit_root.TRENDS), "trend")
     if lags is not None:
         lags = limits.at_most(_MOST_ADF_LAGS, whole_number(lags, "lags"), "lags")
-    return _test(y, columns, lambda x: unit_root.adf(x, trend, lags), differences)
+    return TestResult(*_apply(y, columns, lambda x: unit_root.adf(x, trend, lags), differences))
 
 
 def differences(
@@ -266,10 +257,11 @@ def differences(
             f"period must be one whole number, not {period!r}. Beside Fourier terms, auto tests "
             "what they leave: read d and D from its .order and .seasonal_order."
         )
+    period = 1 if period is None else whole_number(period, "period", 1)
     ranges = {name: given for name, given in (("d", d), ("D", D)) if given is not None}
     # Without the other orders, a long period cannot exceed the limit on a model's lags.
     search = auto_procedure(period, dict.fromkeys("pqPQ", 0) | ranges)
-    panel, labels = read_for(int(period or 1), y, exog, options)
+    panel, labels = read_for(period, y, exog, options)
     found = np.zeros((2, len(panel)), int)
     for chunk in panel.chunks():
         part = panel.select(np.arange(chunk.start, chunk.stop)).observed()
@@ -318,26 +310,29 @@ def fourier(steps: Any, period: float | Sequence[float], terms: int | Sequence[i
     """
     counted = not isinstance(steps, range) and np.ndim(steps) == 0
     size = whole_number(steps, "steps", 1) if counted else len(steps)
-    width = 2 * sum(whole_number(count, "terms", 1) for count in np.atleast_1d(terms).tolist())
-    limits.at_most(limits.LAGS, width // 2, "terms")
-    limits.at_most(limits.NUMBERS, size * width, "2 x steps x terms", "Ask for fewer of either.")
-    t = np.arange(size) if counted else np.asarray(steps, float)
+    counts = [whole_number(count, "terms", 1) for count in np.atleast_1d(terms).tolist()]
+    periods = np.atleast_1d(period).tolist()
+    if not periods or not all(isinstance(length, Real) and length > 0 for length in periods):
+        raise ValueError(f"period must be a number of steps, or several, not {period!r}.")
+    if len(counts) not in (1, len(periods)) and not (counts and len(periods) == 1):
+        raise ValueError(f"terms must be one number, or one for each period, not {terms!r}.")
+    periods, orders = np.broadcast_arrays(periods, counts)
+    limits.at_most(limits.LAGS, total := sum(orders.tolist()), "terms")
+    limits.at_most(
+        limits.NUMBERS, 2 * size * total, "2 x steps x terms", "Ask for fewer of either."
+    )
     frequencies: dict[float, float] = {}
-    for length, count in zip(
-        *np.broadcast_arrays(np.atleast_1d(period), np.atleast_1d(terms)), strict=True
-    ):
-        if not 2 * whole_number(count, "terms", 1) <= length:
+    for length, count in zip(periods, orders, strict=True):
+        if 2 * count > length:
             raise ValueError(
                 f"A period of {length} has at most {int(length // 2)} terms, not {count}."
             )
         frequencies |= {round(j / length, 12): j / length for j in range(1, count + 1)}
-    waves = [
-        (wave, f)
-        for f in frequencies.values()
-        for wave in (np.sin, np.cos)
-        if f < 0.5 or wave is np.cos
-    ]
-    return np.stack([wave(2 * np.pi * f * t) for wave, f in waves], 1)
+    t, waves = np.arange(size) if counted else np.asarray(steps, float), []
+    for frequency in frequencies.values():
+        angle = 2 * np.pi * frequency * t
+        waves += [np.sin(angle), np.cos(angle)] if frequency < 0.5 else [np.cos(angle)]
+    return np.stack(waves, 1)
 
 
 def ljung_box(y: Any, lags: int = 10, fitted: int = 0, **columns: Any) -> TestResult:
@@ -359,11 +354,7 @@ def ljung_box(y: Any, lags: int = 10, fitted: int = 0, **columns: Any) -> TestRe
     """
     lags, fitted = whole_number(lags, "lags", whole_number(fitted, "fitted") + 1), int(fitted)
     limits.at_most(limits.LAGS, lags, "lags")
-    return _test(
-        y,
-        columns,
-        lambda x: hypotheses.ljung_box(x, np.full(len(x), lags), np.full(len(x), fitted)),
-    )
+    return TestResult(*_apply(y, columns, lambda x: hypotheses.ljung_box(x, lags, fitted)))
 
 
 def jarque_bera(y: Any, **columns: Any) -> TestResult:
@@ -381,7 +372,7 @@ def jarque_bera(y: Any, **columns: Any) -> TestResult:
         >>> bool(jarma.stats.jarque_bera(jarma.datasets.sunspots()).pvalue < 0.01)
         True
     """
-    return _test(y, columns, hypotheses.jarque_bera)
+    return TestResult(*_apply(y, columns, hypotheses.jarque_bera))
 
 
 def variance_ratio(y: Any, **columns: Any) -> TestResult:
@@ -400,7 +391,7 @@ def variance_ratio(y: Any, **columns: Any) -> TestResult:
         >>> bool(jarma.stats.variance_ratio(changes).pvalue < 0.01)
         True
     """
-    return _test(y, columns, hypotheses.variance_ratio)
+    return TestResult(*_apply(y, columns, hypotheses.variance_ratio))
 
 
 def likelihood_ratio(restricted: Fit, full: Fit) -> TestResult:

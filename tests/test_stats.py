@@ -84,6 +84,17 @@ def test_fourier_terms():
     close(stats.fourier(range(20, 24), (4, 12), (2, 3)), terms[20:])
     with pytest.raises(ValueError, match="at most 3"):
         stats.fourier(10, 7, 4)
+    for period in (np.nan, "7", None, ()):
+        with pytest.raises(ValueError, match="period must be"):
+            stats.fourier(10, period, 1)
+    with pytest.raises(ValueError, match="one for each period"):
+        stats.fourier(10, (7, 12, 30), (1, 2))
+
+
+def test_arguments_that_are_none():
+    assert stats.differences(AIR, None) == (1, 0)
+    with pytest.raises(ValueError, match="level must be"):
+        stats.acf(AIR, level=None)
 
 
 @pytest.mark.filterwarnings("ignore::jarma.FitWarning")

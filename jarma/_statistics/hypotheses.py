@@ -51,10 +51,6 @@ def _counts(x: np.ndarray) -> np.ndarray:
     return (~np.isnan(x)).sum(1)
 
 
-def _close_gaps(x: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(x, np.argsort(np.isnan(x), 1, kind="stable"), 1)
-
-
 def chi_squared(statistic: np.ndarray, df: np.ndarray | int) -> np.ndarray:
     """(series, 3): the fields of a `TestResult`."""
     from scipy.special import chdtrc
@@ -68,9 +64,10 @@ def default_lags(n: np.ndarray, period: int, fitted: np.ndarray) -> np.ndarray:
     return np.maximum(np.minimum(max(2 * period, 10), n // 5), fitted + 3)
 
 
-def ljung_box(x: np.ndarray, lags: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+def ljung_box(x: np.ndarray, lags: np.ndarray | int, fitted: np.ndarray | int) -> np.ndarray:
     """n (n + 2) sum rho(h)^2 / (n - h), on `lags` less `fitted` degrees of freedom."""
-    n, lag = _counts(x)[:, None], np.arange(1, lags.max() + 1)
+    lags = np.broadcast_to(lags, len(x))
+    n, lag = _counts(x)[:, None], np.arange(1, min(lags.max(), x.shape[1]) + 1)
     gamma = sample_acvf(x, len(lag))
     terms = np.nan_to_num(gamma[:, 1:]) ** 2 / gamma[:, :1] ** 2 * n * (n + 2) / (n - lag)
     statistic = np.where(lag <= lags[:, None], terms, 0).sum(1)
@@ -90,11 +87,10 @@ def variance_ratio(x: np.ndarray) -> np.ndarray:
     from scipy.special import fdtrc
 
     n = _counts(x)[:, None]
-    squares = np.nan_to_num(_close_gaps(x)) ** 2
-    time = np.arange(x.shape[1])
-    third = np.round(n / 3)
-    ratio = (squares * (time >= n - third)).sum(1) / (squares * (time < third)).sum(1)
-    ratio, third = np.where(third[:, 0] > 1, ratio, np.nan), third[:, 0]
+    rank, third = np.cumsum(~np.isnan(x), 1), np.round(n / 3)
+    first, last = (np.nansum(x**2, 1, where=part) for part in (rank <= third, rank > n - third))
+    third = third[:, 0]
+    ratio = np.where((third > 1) & ~np.isinf(x).any(1), last / first, np.nan)
     return np.stack([ratio, 2 * fdtrc(third, third, np.maximum(ratio, 1 / ratio)), third], 1)
 
 
@@ -105,9 +101,9 @@ def kpss(x: np.ndarray, null: str = "level", lags: int | None = None) -> np.ndar
         time = centre(np.where(seen, np.arange(x.shape[1]), np.nan))[0]
         error = error - time * ((time * error).sum(1) / (time**2).sum(1))[:, None]
     window = np.floor(3 * np.sqrt(n) / 13) if lags is None else np.full(len(x), float(lags))
-    gamma = autocovariances(error, n[:, None], int(window.max()))
+    gamma = autocovariances(error, n[:, None], int(min(window.max(), x.shape[1])))
     weights = np.maximum(1 - np.arange(gamma.shape[1]) / (window[:, None] + 1), 0)
     long_run = 2 * (weights * gamma).sum(1) - gamma[:, 0]
-    statistic = (np.cumsum(error, 1) ** 2 * seen).sum(1) / n**2 / long_run
+    statistic = np.where(seen, np.cumsum(error, 1) ** 2, 0).sum(1) / n**2 / long_run
     statistic = np.where(n > np.maximum(window, 2), statistic, np.nan)
     return np.stack([statistic, np.interp(statistic, KPSS_POINTS[null], _KPSS_LEVELS), window], 1)

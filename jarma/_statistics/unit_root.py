@@ -1,11 +1,13 @@
 """The augmented Dickey-Fuller test, on the rows of an array in which NaN means missing."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.polynomial import polyval
 
+from jarma._batching.schedule import cut, groups
 from jarma._preliminary.sample import centre
 
 _NUMBERS_AT_ONCE = 1 << 21
@@ -74,7 +76,7 @@ def _triangle(x: np.ndarray, run: np.ndarray, terms: int, lags: int) -> np.ndarr
         powers = np.broadcast_to(time[:, None] ** np.arange(terms), (*recent.shape[:2], terms))
         changes = np.diff(recent)[..., ::-1]
         design = np.concatenate([powers, recent[..., -2:-1], changes[..., 1:], changes[..., :1]], 2)
-        design *= run[:, time, None] >= lags + 2
+        design[run[:, time] < lags + 2] = 0
         triangle = _upper(np.concatenate([triangle, design], 1))
     return triangle
 
@@ -85,13 +87,12 @@ def _independent(triangle: np.ndarray, count: np.ndarray) -> np.ndarray:
     return np.logical_and.accumulate(np.abs(np.diagonal(triangle, axis1=1, axis2=2)) > floor, 1)
 
 
-def _alike(lags: np.ndarray, time: int) -> list[tuple[int, np.ndarray]]:
+def _alike(lags: np.ndarray, time: int) -> Iterator[tuple[int, np.ndarray]]:
     """Bounded groups of series with the same number of lags; a negative one is left out."""
-    groups = []
-    for count in np.unique(lags[lags >= 0]).tolist():
-        rows, most = np.flatnonzero(lags == count), _NUMBERS_AT_ONCE // (time * (count + 4)) + 1
-        groups += [(count, part) for part in np.split(rows, range(most, len(rows), most))]
-    return groups
+    for rows in groups(lags[lags >= 0], np.flatnonzero(lags >= 0)):
+        count = int(lags[rows[0]])
+        for part in cut(rows, _NUMBERS_AT_ONCE // (time * (count + 4)) + 1, 1):
+            yield count, part
 
 
 def _most_lags(run: np.ndarray, terms: int) -> np.ndarray:
