@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-import jax
 import numpy as np
 
 from jarma._backend.threads import keeping_interrupts
@@ -101,7 +100,7 @@ class AutoOrder:
     def _ceiling(self, panel: Panel, longer: bool) -> np.ndarray:
         """(series, order): the upper bounds. Unless `longer`, they allow one season only."""
         allowed = (self.has_room(panel) & longer) | (np.arange(len(self.model.parts)) < 2)
-        return np.repeat(allowed, 3, 1) * self.model.orders
+        return np.where(np.repeat(allowed, 3, 1), self.model.orders, 0)
 
     def _bounds(
         self, ceiling: np.ndarray, differences: np.ndarray, counts: np.ndarray
@@ -113,18 +112,18 @@ class AutoOrder:
         if any(season.ar or season.ma for season in self.model.parts[1:]):
             orders[:, strides == 1] = np.minimum(orders[:, strides == 1], self.model.period - 1)
         constant = (differences < 2) & (self.constant is not False)
-        return np.tile(least, (len(counts), 1)), np.maximum(
-            least, np.column_stack([orders, constant])
-        )
+        most = np.maximum(least, np.column_stack([orders, constant]))
+        return np.tile(least, (len(counts), 1)), most
 
     def differences(self, panel: Panel, workers: Workers, longer: bool = True) -> np.ndarray:
         """(part, series): each series' d, and its D for each season."""
         least, most = self.least[1::3], self._ceiling(panel, longer).T[1::3]
         return choose_differences(panel, self.model, least, most, unsupported(panel, 0), workers)
 
-    def _select(
+    def _search(
         self, panel: Panel, needs_mean: np.ndarray, workers: Workers, longer: bool
     ) -> tuple[Outcome, Candidates]:
+        """For series that are already transformed, and cut to their observed stretches."""
         model, counts = self.model, panel.survey.span - panel.survey.missing
         differences = self.differences(panel, workers, longer).T
         differenced, level = DifferencedPanel.of(model, panel, differences), differences.sum(1) == 0
@@ -143,8 +142,7 @@ class AutoOrder:
         fallback = np.isposinf(stepwise.score)
         terms = np.where(fallback[:, None], least, stepwise.terms)
         terms[fallback & level, CONSTANT] = most[fallback & level, CONSTANT]
-        outcome = self._fit(differenced, terms, stepwise.arma, np.nan, left_out, workers)
-        outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
+        outcome = self._fit(differenced, terms, stepwise.arma, np.nan, left_out, fallback, workers)
         return outcome, stepwise.candidates
 
     def _fit(
@@ -154,6 +152,7 @@ class AutoOrder:
         arma: np.ndarray,
         held_beta: np.ndarray | float,
         left_out: np.ndarray,
+        fallback: np.ndarray,
         workers: Workers,
     ) -> Outcome:
         """The final fits. What is `left_out` counts as dropped, so a refit tries it again."""
@@ -166,6 +165,7 @@ class AutoOrder:
         outcome = differenced.fit(np.arange(len(held)), terms, arma, workers, held)
         outcome.held[:, beta] = held_beta
         outcome.dropped[:, beta] |= left_out & has_estimate(outcome.status)[:, None]
+        outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
         return outcome
 
     @keeping_interrupts()
@@ -174,12 +174,13 @@ class AutoOrder:
     ) -> tuple[Outcome, Candidates]:
         """The chosen fits, and the candidates that they beat.
 
-        Unless `longer`, no season but the shortest has terms.
+        Unless `longer`, no season but the shortest has terms. A series whose estimated power gives
+        unbounded forecasts gets the logarithm instead.
         """
-        outcome, tried = self._select_all(panel, workers, longer)
+        outcome, tried = self._select(panel, workers, longer)
         if not len(rows := self._unbounded(panel, outcome, workers)):
             return outcome, tried
-        logged, others = replace(self, boxcox=0.0)._select_all(panel.select(rows), workers, longer)
+        logged, others = replace(self, boxcox=0.0)._select(panel.select(rows), workers, longer)
         return outcome.replaced(rows, logged), tried.replaced(rows, others)
 
     def _unbounded(self, panel: Panel, outcome: Outcome, workers: Workers) -> np.ndarray:
@@ -192,9 +193,7 @@ class AutoOrder:
         mean, stderr = outlook(part.fitted(self.objective), read, horizon, workers)
         return rows[np.isinf(part.boxcox.invert(np.fmax.reduce(mean + 4 * stderr, 1)))]
 
-    def _select_all(
-        self, panel: Panel, workers: Workers, longer: bool
-    ) -> tuple[Outcome, Candidates]:
+    def _select(self, panel: Panel, workers: Workers, longer: bool) -> tuple[Outcome, Candidates]:
         quiet, outcomes, tables = replace(workers, progress=False), [], []
         with (
             compile_notice(workers.progress),
@@ -204,11 +203,11 @@ class AutoOrder:
             for chunk in panel.chunks(_VALUES_AT_ONCE):
                 rows = np.arange(chunk.start, chunk.stop)
                 part = panel.transformed(boxcox).select(rows).observed()
-                outcome, tried = self._select(part, boxcox.take(rows).needs_mean, quiet, longer)
+                outcome, tried = self._search(part, boxcox.take(rows).needs_mean, quiet, longer)
                 outcomes.append(outcome)
                 tables.append(tried._replace(rows=tried.rows + chunk.start))
                 advance(chunk.stop)
-        plain = jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes)
+        plain = Outcome.join(outcomes)
         tried = Candidates.join(tables)
         outcome = plain.in_data_units(self.objective, panel, boxcox, quiet)
         jacobian = np.nan_to_num(outcome.loglik - plain.loglik)[tried.rows]
@@ -226,9 +225,8 @@ class AutoOrder:
         arma = np.nan_to_num(previous.parameters[:, : self.model.n_arma])
         held_beta = previous.held[:, self.model.slices()["beta"]]
         left_out = unsupported(read, previous.lost(self.model), np.isnan(held_beta))
-        outcome = self._fit(differenced, terms, arma, held_beta, left_out, workers)
         fallback = previous.status == Status.FALLBACK
-        outcome.status[fallback & is_converged(outcome.status)] = Status.FALLBACK
+        outcome = self._fit(differenced, terms, arma, held_beta, left_out, fallback, workers)
         return outcome.in_data_units(self.objective, panel, boxcox, workers)
 
     def own_model(self, outcome: Outcome, row: int) -> Model:

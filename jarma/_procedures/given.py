@@ -29,6 +29,11 @@ from jarma._procedures.shared import fit_together
 from jarma.process.params import Params
 
 METHODS = (*options.ITERATIVE, *ESTIMATORS)
+_SEARCH_OPTIONS = ("starts", "max_iter", "penalty", "optimizer")
+
+
+def _first_given(arguments: dict[str, bool]) -> str | None:
+    return next((name for name, given in arguments.items() if given), None)
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,7 @@ class GivenOrder:
     shared: tuple[int, ...] = ()
     """Positions of the parameters that all series share."""
     pools: int = 1
-    """The rows cycle through so many panels, which share nothing with each other."""
+    """The rows cycle through so many panels, such as a backtest's origins, which share nothing."""
 
     def __post_init__(self) -> None:
         options.one_of(self.method, METHODS, "method")
@@ -62,12 +67,14 @@ class GivenOrder:
         self._recipe(0)
         options.iteration_limit(self.max_iter, None)
         self._direct()
-        if self.method in ESTIMATORS:
-            unused: dict[str, object] = {"fixed": self.held or None, "start": self.start_method}
-            unused |= {k: getattr(self, k) for k in ("starts", "max_iter", "penalty", "optimizer")}
-            unused["boxcox='estimate'"] = self.boxcox == powers.ESTIMATE or None
-            for name in (name for name, value in unused.items() if value is not None):
-                self.require_search(name)
+        search_options = {
+            "fixed": bool(self.held),
+            "start": self.start_method is not None,
+            **{name: getattr(self, name) is not None for name in _SEARCH_OPTIONS},
+            "boxcox='estimate'": self.boxcox == powers.ESTIMATE,
+        }
+        if name := _first_given(search_options):
+            self.require_search(name)
         if self.shared:
             self._check_sharing()
         if self.covariance is not None:
@@ -99,7 +106,7 @@ class GivenOrder:
             "penalty": self.penalty is not None,
             "optimizer": self.optimizer is not None,
         }
-        for name in (name for name, given in unserved.items() if given):
+        if name := _first_given(unserved):
             raise ValueError(
                 f"shared cannot be combined with {name}. Leave one out, or write the joint "
                 "likelihood for jarma.maximize."
@@ -141,8 +148,8 @@ class GivenOrder:
         return replace(
             self,
             model=replace(model, regressors=model.regressors + count),
-            held=tuple(at + count * (at >= end) for at in self.held),
-            shared=tuple(at + count * (at >= end) for at in self.shared),
+            held=tuple(at if at < end else at + count for at in self.held),
+            shared=tuple(at if at < end else at + count for at in self.shared),
         )
 
     def _recipe(self, given: int) -> Recipe:

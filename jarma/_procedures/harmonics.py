@@ -34,36 +34,37 @@ _ROUNDING = 1e-9
 _COLLINEAR = 1e-14
 _NUMBERS_AT_ONCE = 1 << 21
 
-Ladder = tuple[slice, np.ndarray]
-"""The columns of a Fourier term, and how many of them each order uses."""
+Ladder = tuple[Fourier, slice, np.ndarray]
+"""A term whose order is to be chosen, where its columns lie, and how many each order uses."""
 
 
-def _ladders(terms: Sequence[Term], regressors: int) -> list[tuple[Fourier, Ladder]]:
+def _ladders(terms: Sequence[Term], regressors: int) -> list[Ladder]:
     return [
-        (term, (at, np.array([len(replace(term, order=k).waves) for k in range(term.order + 1)])))
+        (term, at, np.array([len(replace(term, order=k).waves) for k in range(term.order + 1)]))
         for term, at in zip(terms, places(terms, regressors), strict=True)
         if isinstance(term, Fourier) and term.chosen
     ]
 
 
-def _allowed(panel: Panel, terms: Sequence[Term]) -> np.ndarray:
+def _allowed(panel: Panel, ladders: Sequence[Ladder]) -> np.ndarray:
     """(series, regressor): the columns that each series is long enough for."""
     free = np.ones((len(panel), panel.exog.shape[1]), bool)
-    ladders = _ladders(terms, panel.exog.shape[1])
     _, span, _, missing = panel.survey
-    for term, (at, sizes) in ladders:
+    for term, at, sizes in ladders:
         room = (span - missing) // (_VALUES_A_COLUMN * len(ladders))
-        room = sizes[
-            np.searchsorted(sizes, room * (span >= LEAST_CYCLES * term.period), "right") - 1
-        ]
-        free[:, at] = np.arange(sizes[-1]) < room[:, None]
+        room[span < LEAST_CYCLES * term.period] = 0
+        order = np.searchsorted(sizes, room, "right") - 1
+        free[:, at] = np.arange(sizes[-1]) < sizes[order, None]
     return free
 
 
 def _regress(
     white: np.ndarray, free: np.ndarray, ladders: Sequence[Ladder], name: str
-) -> np.ndarray:
-    """The regressors' coefficients. Each ladder is cut, in `free`, where the criterion is least."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of one series' regressors, and which of the `free` ones it keeps.
+
+    Each ladder in turn is cut where the criterion is least, and then each once more.
+    """
     nobs, used = white.shape[2], np.r_[True, free]
     white[0, :-1][(np.abs(white[0, :-1]) < _ROUNDING).all(1)] = 0  # Differencing removed these.
     # Ladders take many regressions. R is short, and has the same inner products as the columns.
@@ -73,67 +74,62 @@ def _regress(
         """The triangular factor of these columns followed by the values."""
         return orthonormal(compact[None, np.r_[*columns, -1]], _COLLINEAR)[1]
 
-    limits = [free[at].sum() for at, _ in ladders]
-    for (at, sizes), limit in 2 * list(zip(ladders, limits, strict=True)):
-        own, sizes = 1 + np.arange(at.start, at.start + limit), sizes[sizes <= limit]
-        used[own] = False
+    for _, at, sizes in [*ladders, *ladders]:
+        own = 1 + at.start + np.flatnonzero(free[at])
+        sizes, used[own] = sizes[sizes <= len(own)], False
         left = np.cumsum(factor(np.flatnonzero(used), own)[::-1, -1] ** 2)[::-1]
         squares = left[used.sum() + sizes] + _COLLINEAR * (left[0] or 1)
         k = used.sum() + sizes + len(_FIRST_GUESS)
         scores = criterion(name, -nobs / 2 * np.log(squares), k, np.asarray(nobs))
         used[own[: sizes[scores.argmin()]]] = True
-    free[:], slopes, chosen = used[1:], np.zeros(len(used)), factor(np.flatnonzero(used))
+    slopes, chosen = np.zeros(len(used)), factor(np.flatnonzero(used))
     slopes[used] = inverse_factor(chosen[:-1, :-1]) @ chosen[:-1, -1]
-    return slopes[1:]
+    return slopes[1:], used[1:]
 
 
 def _effects(
-    search: AutoOrder,
-    panel: Panel,
-    terms: Sequence[Term],
-    free: np.ndarray,
-    ladders: Sequence[Ladder],
-    workers: Workers,
-) -> np.ndarray:
-    """(value, column): what each column of the terms adds to the values."""
-    period, count, own = search.model.period, len(panel), panel.exog.shape[1] - width(terms)
-    D = (panel.survey.span > 3 * period) * int(period > 1)
-    model = Model.arima(
-        p=1, d=1, q=1, D=int(period > 1), Q=int(period > 1), period=period, constant=True
-    )
-    arma = np.tile(_FIRST_GUESS, (count, 1))[:, : model.n_arma]
-    arma[:, 2:] *= D[:, None]
-    differences = np.column_stack([np.ones(count, int), D])
+    search: AutoOrder, panel: Panel, free: np.ndarray, ladders: Sequence[Ladder], workers: Workers
+) -> tuple[np.ndarray, np.ndarray]:
+    """What each regressor adds to each value, and which of the `free` ones each series keeps.
 
-    def slopes(ladders: Sequence[Ladder]) -> np.ndarray:
-        parameters = np.column_stack([arma, np.zeros(count), np.ones(count)])
-        pilot = FittedModels(
-            Objective(model), parameters, differences, explosive=np.zeros(count, bool)
-        )
+    The pilot is an ARIMA(1,1,1), with a seasonal (0,1,1) given three seasons and else a drift.
+    """
+    period, count = search.model.period, len(panel)
+    order = int(period > 1)
+    model = Model.arima(p=1, d=1, q=1, D=order, Q=order, period=period, constant=True)
+    D, ones = np.where(panel.survey.span > 3 * period, order, 0), np.ones(count, int)
+    differences = np.column_stack([ones, D])
+    guess = np.tile(_FIRST_GUESS[: model.n_arma], (count, 1))
+    guess[D == 0, 2:] = 0
+
+    def regression(arma: np.ndarray, ladders: Sequence[Ladder]) -> tuple[np.ndarray, np.ndarray]:
+        parameters = np.column_stack([arma, np.zeros(count), ones])
+        pilot = FittedModels(Objective(model), parameters, differences, np.zeros(count, bool))
         pairs = zip(whitened(panel, pilot, workers), free, strict=True)
         found = [_regress(white, row, ladders, search.criterion) for white, row in pairs]
+        slopes, kept = map(np.array, zip(*found, strict=True))
         with np.errstate(invalid="ignore"):
-            return panel.exog * np.repeat(found, panel.lengths, 0)
+            return panel.exog * np.repeat(slopes, panel.lengths, 0), kept
 
-    residuals = Panel.plain(panel.values - slopes([]).sum(1), panel.lengths)
-    orders = np.column_stack([np.ones((count, 2), int), 0 * D, D, 1 - D])
+    residuals = Panel.plain(panel.values - regression(guess, [])[0].sum(1), panel.lengths)
+    terms = np.column_stack([ones, ones, 0 * D, D, 1 - D])
     differenced = DifferencedPanel.of(model, residuals, differences)
-    found = differenced.fit(np.arange(count), orders, arma, workers, exact=False)
-    arma = np.where(np.isfinite(found.loglik)[:, None], found.parameters[:, : model.n_arma], arma)
-    return slopes(ladders)[:, own:]
+    found = differenced.fit(np.arange(count), terms, guess, workers, exact=False)
+    arma = np.where(np.isfinite(found.loglik)[:, None], found.parameters[:, : model.n_arma], guess)
+    return regression(arma, ladders)
 
 
 def _replaceable(search: AutoOrder, panel: Panel, terms: Sequence[Term]) -> np.ndarray:
     """(series, regressor): the harmonics at periods where a series could have factors instead."""
     columns = np.zeros((len(panel), panel.exog.shape[1]), bool)
-    room = dict(zip(search.model.periods, search.has_room(panel).T[1:], strict=True))
-    for term, (at, _) in _ladders(terms, panel.exog.shape[1]):
-        columns[:, at] = np.reshape(room.get(term.period, False), (-1, 1))  # type: ignore[call-overload]
+    for term, at, _ in _ladders(terms, panel.exog.shape[1]):
+        at_period = [part.period == term.period for part in search.model.parts]
+        columns[:, at] = search.has_room(panel)[:, at_period].any(1, keepdims=True)
     return columns
 
 
 def _scores(
-    search: AutoOrder, ways: Sequence[tuple[Outcome, Panel, np.ndarray]], workers: Workers
+    search: AutoOrder, ways: Sequence[tuple[Outcome, Panel, np.ndarray | int]], workers: Workers
 ) -> np.ndarray:
     """(way, series): the criterion of each outcome on its panel, with so many more parameters.
 
@@ -144,7 +140,7 @@ def _scores(
     for (errors, variances, *_), (outcome, panel, more) in zip(found, ways, strict=True):
         with np.errstate(all="ignore"):
             terms = np.where(common, np.log(variances) + errors**2 / variances, 0)
-        loglik, nobs = -panel.each(np.add, terms, 0.0) / 2, panel.each(np.add, 1 * common, 0)
+        loglik, nobs = -panel.each(np.add, terms, 0.0) / 2, panel.each(np.add, common, 0)
         score = criterion(search.criterion, loglik, outcome.n_estimated + more, nobs)
         failed = np.where(outcome.status == Status.DEGENERATE, -np.inf, np.inf)
         scores.append(np.where(outcome.status >= Status.DEGENERATE, failed, score))
@@ -164,8 +160,9 @@ def choose_beside(
     columns each series has, no harmonics are chosen.
     """
     own, regressors = detach(panel, terms), panel.exog.shape[1]
-    ladders = [ladder for _, ladder in _ladders(terms, regressors)] if free is None else []
-    free, quiet = _allowed(panel, terms) if free is None else free, replace(workers, progress=False)
+    ladders = _ladders(terms, regressors) if free is None else []
+    free = _allowed(panel, ladders) if free is None else free.copy()
+    quiet, first = replace(workers, progress=False), own.exog.shape[1]
     boxcox = search.transformation(own, quiet)
     parts, replaceable = [], _replaceable(search, panel, terms)
     for chunk in panel.chunks(_NUMBERS_AT_ONCE // regressors):
@@ -173,10 +170,10 @@ def choose_beside(
         # The pilot must not fit a short series exactly. The final fit drops its columns too.
         left_out = np.repeat(unsupported(part, 0, free[chunk]), part.lengths, 0)
         piloted = replace(part, exog=np.where(left_out & np.isfinite(part.exog), 0, part.exog))
-        effects = _effects(search, piloted, terms, free[chunk], ladders, quiet)
-        waves = np.repeat(replaceable[chunk, own.exog.shape[1] :], part.lengths, 0)
+        effects, free[chunk] = _effects(search, piloted, free[chunk], ladders, quiet)
+        effects, waves = effects[:, first:], np.repeat(replaceable[chunk, first:], part.lengths, 0)
         adjusted = part.values - effects.sum(1), part.values - np.where(waves, 0, effects).sum(1)
-        parts.append((*adjusted, part.lengths, part.exog[:, : own.exog.shape[1]]))
+        parts.append((*adjusted, part.lengths, part.exog[:, :first]))
     values, with_seasons, lengths, exog = map(np.concatenate, zip(*parts, strict=True))
     plain, by_waves = replace(search, boxcox=None), Panel(values, lengths, exog)
     outcome, tried = plain.select(by_waves, workers, longer=False)
@@ -184,10 +181,7 @@ def choose_beside(
         by_factors = Panel(with_seasons, lengths, exog).select(rows)
         others, also_tried = plain.select(by_factors, workers)
         harmonics = (free & replaceable)[rows].sum(1)
-        ways = (
-            (outcome.take(rows), by_waves.select(rows), harmonics),
-            (others, by_factors, 0 * rows),
-        )
+        ways = (outcome.take(rows), by_waves.select(rows), harmonics), (others, by_factors, 0)
         better = np.flatnonzero(np.greater(*_scores(plain, ways, quiet)))
         outcome = outcome.replaced(rows[better], others.take(better))
         tried = tried.replaced(rows[better], also_tried.of_series(better))
@@ -203,7 +197,7 @@ def trimmed(
 ) -> tuple[tuple[Term, ...], Outcome]:
     """Without the harmonics that no series uses. `model` has every term's columns."""
     start, kept, cut = model.slices()["beta"].start, np.ones(outcome.held.shape[1], bool), {}
-    for term, (at, sizes) in _ladders(terms, model.regressors):
+    for term, at, sizes in _ladders(terms, model.regressors):
         columns = slice(start + at.start, start + at.stop)
         kept[columns] = np.isnan(outcome.held[:, columns]).any(0)
         cut[term.name] = replace(term, order=int(np.searchsorted(sizes, kept[columns].sum())))

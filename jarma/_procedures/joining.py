@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import fields, replace
 
-import jax
 import numpy as np
 
 from jarma._core.panel import Panel, join_panels, stack_panels
@@ -31,9 +30,8 @@ def _in_layout_of_search(record: Record) -> Record:
         return record
     search = record.search.with_regressors(width(record.terms))
     at = record.model.positions_in(search.model)
-    orders = np.pad(
-        record.outcome.orders, ((0, 0), (0, len(search.least) - len(record.model.orders)))
-    )
+    unused = len(search.model.orders) - len(record.model.orders)
+    orders = np.pad(record.outcome.orders, ((0, 0), (0, unused)))
     outcome = record.outcome.among(at, search.model.n_params)._replace(orders=orders)
     return record.with_data(record.base, record.updates, procedure=search, outcome=outcome)
 
@@ -119,7 +117,7 @@ def joined(records: Sequence[Record]) -> Record:
     return first.with_data(
         attach(base, terms, labels.calendar),
         updates,
-        outcome=jax.tree.map(lambda *parts: np.concatenate(parts), *outcomes),
+        outcome=Outcome.join(outcomes),
         labels=labels,
         candidates=Candidates.join(tried) if tried else None,
         terms=terms,

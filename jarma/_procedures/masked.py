@@ -24,16 +24,16 @@ def held_for(model: Model, terms: np.ndarray) -> np.ndarray:
     """Held values that cut `model` down to each row of `terms`."""
     sizes = (*model.arma_sizes, int(model.constant))
     free = np.concatenate([np.arange(size) < terms[:, [j]] for j, size in enumerate(sizes)], 1)
-    return np.pad(
-        np.where(free, np.nan, 0), ((0, 0), (0, model.regressors + 1)), constant_values=np.nan
-    )
+    held = np.full((len(terms), model.n_params), np.nan)
+    held[:, : sum(sizes)][~free] = 0
+    return held
 
 
 def differenced_by(model: Model, panel: Panel, differences: np.ndarray) -> Panel:
     """Each series after its own (series, part) `differences`, at the periods of `model`."""
     for times, part in zip(differences.T, model.parts, strict=True):
         for j in range(times.max()):
-            panel = panel.differenced(part.period * (times > j))
+            panel = panel.differenced(np.where(times > j, part.period, 0))
     return panel
 
 
@@ -52,16 +52,16 @@ class DifferencedPanel:
     def of(cls, model: Model, panel: Panel, differences: np.ndarray) -> "DifferencedPanel":
         """Gap-free series are differenced here, so that one kernel serves every d and D."""
         gaps, size = panel.survey.gaps, panel.each(np.fmax, np.abs(panel.values), 0.0)
-        panel = differenced_by(model, panel, differences * ~gaps[:, None])
+        remaining = np.where(gaps[:, None], differences, 0)
+        panel = differenced_by(model, panel, differences - remaining)
         # Whether what is left is mere rounding can only be judged against the original size.
-        high, low = (panel.each(extreme, panel.values, 0.0) for extreme in (np.fmax, np.fmin))
+        low, high = panel.extremes
         with np.errstate(invalid="ignore"):
             flat = (high - low < _ROUNDING * size) & np.isfinite(size) & ~gaps
             level = np.where(np.abs(high + low) < _ROUNDING * size, 0, (high + low) / 2)
-        values = np.where(
-            np.repeat(flat, panel.lengths), np.repeat(level, panel.lengths), panel.values
-        )
-        return cls(model, replace(panel, values=values), differences, differences * gaps[:, None])
+        flat, level = np.repeat(flat, panel.lengths), np.repeat(level, panel.lengths)
+        panel = replace(panel, values=np.where(flat, level, panel.values))
+        return cls(model, panel, differences, remaining)
 
     def fit(
         self,
@@ -79,10 +79,10 @@ class DifferencedPanel:
         held = held_for(self.model, terms) if held is None else held
         whole = Outcome.blank(held, self.model, Status.NO_DATA, has_cov=exact)
         orders = orders_of(terms[:, :CONSTANT], self.differences[rows])
+        # Jobs go together if the filter differences them alike, and they use later seasons or not.
         kinds = np.column_stack([self.remaining[rows], orders[:, 6:].any(1)])
-        for members in groups(
-            np.unique(kinds, axis=0, return_inverse=True)[1], np.arange(len(rows))
-        ):
+        keys = np.unique(kinds, axis=0, return_inverse=True)[1]
+        for members in groups(keys, np.arange(len(rows))):
             (*remaining, several), panel = kinds[members[0]], self.panel.select(rows[members])
             places, beta = np.ones(self.model.n_params, bool), self.model.slices()["beta"]
             if several:  # The long state would carry the Fourier terms that only other series have.

@@ -8,6 +8,7 @@ import numpy as np
 
 from jarma._batching.fitting import Task
 from jarma._batching.schedule import Workers, groups
+from jarma._core.model import Model
 from jarma._core.panel import Panel
 from jarma._core.status import Status, is_converged
 from jarma._estimation.options import MAX_ITER
@@ -34,12 +35,14 @@ class Profiler:
     outcome: Outcome
     workers: Workers
 
+    @property
+    def model(self) -> Model:
+        return self.objective.model
+
     def loglik(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The greatest log-likelihood of each of `rows` with that parameter at that value."""
-        return self._refit(rows, columns, values, self._estimates(rows), thorough=True)[0]
-
-    def _estimates(self, rows: np.ndarray) -> np.ndarray:
-        return self.outcome.parameters[rows, : self.objective.model.n_arma]
+        near = self.outcome.parameters[rows, : self.model.n_arma]
+        return self._refit(rows, columns, values, near, thorough=True)[0]
 
     def _batches(
         self, rows: np.ndarray, columns: np.ndarray
@@ -66,18 +69,16 @@ class Profiler:
         thorough: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
         """The maxima found from the ARMA coefficients `near`, among others, and their own."""
-        model = self.objective.model
-        starts = _THOROUGH if thorough and not model.has_one_maximum else 1
-        result, ends, n_arma = np.empty(len(rows)), np.empty_like(near), model.n_arma
+        starts = _THOROUGH if thorough and not self.model.has_one_maximum else 1
+        result, ends, n_arma = np.empty(len(rows)), np.empty_like(near), self.model.n_arma
         for objective, part in self._batches(rows, columns):
             at, own = (np.arange(len(part)), columns[part]), self.outcome.take(rows[part])
             own.held[at] = values[part]
             # The second start follows the ridge that the covariance predicts.
             with np.errstate(all="ignore"):
                 shift = (values[part] - own.parameters[at]) / own.cov[(*at, at[1])]
-                ridge = own.parameters + np.nan_to_num(
-                    own.cov[at] * shift[:, None], posinf=0, neginf=0
-                )
+                move = own.cov[at] * shift[:, None]
+            ridge = own.parameters + np.where(np.isfinite(move), move, 0)
             start = np.stack([near[part], ridge[:, :n_arma]], 1)
             panel, recipe = self.panel.select(rows[part]), Recipe(objective, starts)
             found = Task(panel, recipe, own.held, start, max_iter=MAX_ITER).fit(self.workers)
@@ -89,7 +90,7 @@ class Profiler:
         """The fit's own log-likelihood, on the scale of `loglik`: before any Jacobian."""
         if self.panel.transform is None:
             return self.outcome.loglik
-        at = self.objective.model.n_params - 1
+        at = self.model.n_params - 1
         rows = np.flatnonzero(is_converged(self.outcome.status))
         peak = np.full(len(self.panel), np.nan)
         peak[rows] = self.loglik(rows, 0 * rows + at, self.outcome.parameters[rows, at])
@@ -97,7 +98,7 @@ class Profiler:
 
     def bounds(self) -> np.ndarray:
         """(2, parameter): a box around the parameter space."""
-        model = self.objective.model
+        model = self.model
         box = np.array([[-np.inf], [np.inf]]).repeat(self.objective.n_params, 1)
         for factor in model.factors:
             if not (factor.is_ar and self.objective.conditional):
@@ -110,13 +111,11 @@ class Profiler:
 
     def scale(self) -> np.ndarray:
         """A standard error, or a stand-in where there is none."""
-        stderr = self.outcome.stderr
-        sigma2 = self.outcome.parameters[:, self.objective.model.n_params - 1]
-        guess = np.where(
-            np.arange(stderr.shape[1]) < self.objective.model.n_arma, 0.1, np.sqrt(sigma2)[:, None]
-        )
-        guess[:, self.objective.model.n_params - 1] = sigma2 / 10
-        guess[:, self.objective.model.n_params :] = 5
+        stderr, at = self.outcome.stderr, self.model.n_params - 1
+        sigma2, guess = self.outcome.parameters[:, at], np.full(stderr.shape, 0.1)
+        guess[:, self.model.n_arma : at] = np.sqrt(sigma2)[:, None]
+        guess[:, at] = sigma2 / 10
+        guess[:, at + 1 :] = 5  # Student's degrees of freedom.
         return np.where(stderr > 0, stderr, guess)
 
     def intervals(self, z: float, wanted: np.ndarray) -> np.ndarray:
@@ -132,14 +131,14 @@ class Profiler:
         rows, columns, sides = np.nonzero(np.repeat(searched[..., None], 2, 2))
         centre, sign, peak = outcome.parameters[rows, columns], 2 * sides - 1, self.peak()[rows]
         room = np.abs(self.bounds()[sides, columns] - centre)
-        is_variance = columns == self.objective.model.n_params - 1
+        is_variance = columns == self.model.n_params - 1
         room = np.where(is_variance & (sides == 0), 0.999 * room, room)
         unit = self.scale()[rows, columns]
 
         inner, inner_root = np.zeros((2, len(rows)))
         outer, outer_root = np.full((2, len(rows)), np.inf)
         distance, live = np.minimum(z * unit, room), np.arange(len(rows))
-        near = self._estimates(rows)
+        near = outcome.parameters[rows, : self.model.n_arma]
 
         def measure(ends: np.ndarray, thorough: bool) -> np.ndarray:
             """The roots at the present distances. Those within `z` become the inner ones."""
@@ -163,7 +162,7 @@ class Profiler:
             done = (arrived | (outer - inner < 1e-5 * unit)[live]) & ~at_boundary
             stuck = np.isfinite(outer[live]) & ((number + 1) % _PATIENCE == 0)
             doubted = done | stuck
-            if doubted.any() and not self.objective.model.has_one_maximum:
+            if doubted.any() and not self.model.has_one_maximum:
                 # A bracket that is stuck, or has closed on a jump, is tried on its outer side.
                 ends = live[doubted]
                 distance[ends] = np.where(arrived[doubted], distance[ends], outer[ends])
@@ -171,15 +170,14 @@ class Profiler:
                 outer[ends[early]] = outer_root[ends[early]] = np.inf
                 done[doubted] &= ~early
             live = live[~done & (inner[live] < room[live])]
-            distance[live] = np.minimum(
-                _next(z, inner, inner_root, outer, outer_root, number), room
-            )[live]
+            guess = _next_distance(z, inner, inner_root, outer, outer_root, number)
+            distance[live] = np.minimum(guess, room)[live]
         distance[live] = outer[live]  # An end that has not settled errs on the wide side.
         result[rows, columns, sides] = centre + sign * distance
         return result
 
 
-def _next(
+def _next_distance(
     z: float,
     inner: np.ndarray,
     inner_root: np.ndarray,

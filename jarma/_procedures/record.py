@@ -123,7 +123,7 @@ class Record:
             return outcome
         nobs = outcome.nobs
         for panel, found in zip(self.updates, self.update_innovations, strict=True):
-            nobs = nobs + panel.each(np.add, ~np.isnan(found.values) * 1, 0)
+            nobs = nobs + panel.each(np.add, ~np.isnan(found.values), 0)
         return outcome._replace(loglik=outcome.loglik + self._filtered.loglik, nobs=nobs)
 
     @cached_property

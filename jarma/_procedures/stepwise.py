@@ -126,7 +126,7 @@ class Stepwise:
         self.terms, self.score = self.least.copy(), np.full(count, np.inf)
         self.arma = np.zeros((count, self.differenced.model.n_arma))
         self._tried: list[Candidates] = []
-        self.evaluated: list[tuple[np.ndarray, ...]] = []
+        self.ranked: list[tuple[np.ndarray, ...]] = []
         self._seen = set[int]()
 
     @property
@@ -166,8 +166,8 @@ class Stepwise:
         panel = differenced_by(model, differenced.panel, differenced.remaining)
         _, span, _, missing = panel.survey
         wanted &= span - missing >= np.maximum(missing, _ENOUGH_TO_SCREEN)
-        wanted &= ~panel.each(np.logical_or, np.isinf(panel.values), False)
-        wanted &= ~panel.each(np.logical_or, np.isinf(panel.exog).sum(1) > 0, False)
+        infinite = np.isinf(panel.values) | np.isinf(panel.exog).any(1)
+        wanted &= ~panel.each(np.logical_or, infinite, False)
         columns = np.column_stack([self.most[:, CONSTANT], ~self.left_out])
         return Whittle(model, panel, np.flatnonzero(wanted), columns) if wanted.any() else None
 
@@ -180,7 +180,7 @@ class Stepwise:
 
     def _confirm(self, rough: "Stepwise") -> None:
         """Fit the best of another search's candidates, and then the next until one is accepted."""
-        rows, terms, arma, score = map(np.concatenate, zip(*rough.evaluated, strict=True))
+        rows, terms, arma, score = map(np.concatenate, zip(*rough.ranked, strict=True))
         order = np.lexsort((terms.sum(1), score, rows))
         rows, terms, arma = rows[order], terms[order], arma[order]
         batch = (np.arange(len(rows)) - np.searchsorted(rows, rows)) // _SHORTLIST
@@ -189,12 +189,10 @@ class Stepwise:
             now = (batch == number) & np.isposinf(self.score[rows])
             self._fit(rows[now], terms[now], arma[now])
             waiting &= ~now
-        rows, terms = rows[waiting], terms[waiting].astype(np.int8)
-        unknown, reason = (
-            np.full(len(rows), np.nan),
-            np.full(len(rows), Rejection.SCREENED, np.int8),
-        )
-        self._tried.append(Candidates(rows, terms, unknown, unknown, reason))
+        unknown = np.full(len(rows), np.nan)
+        reason = np.full(len(rows), Rejection.SCREENED, np.int8)
+        passed_over = Candidates(rows, terms.astype(np.int8), unknown, unknown, reason)
+        self._tried.append(passed_over.take(waiting))
 
     def _try(self, series: np.ndarray, terms: np.ndarray, floor: np.ndarray) -> np.ndarray:
         """Fit the allowed ones among (series, option, term) terms, from the best model so far.
@@ -217,7 +215,8 @@ class Stepwise:
             return rows
         arma, candidates, score = self._evaluate(rows, terms, start[fresh])
         self._tried.append(candidates)
-        self.evaluated += [(rows, terms, arma, score)] * bool(self.whittle)
+        if self.whittle:
+            self.ranked.append((rows, terms, arma, score))
 
         order = np.lexsort((terms.sum(1), score, rows))
         best = order[np.unique(rows[order], return_index=True)[1]]
@@ -265,4 +264,4 @@ class Stepwise:
         handicap = np.where(cycle, _CYCLE_MARGIN + _CYCLE_MARGIN_A_VALUE * nobs, np.inf)
         rank = np.where(reason == Rejection.NONE, score, np.nan_to_num(score) + handicap)
         tried = Candidates(rows, terms.astype(np.int8), loglik=loglik, score=score, reason=reason)
-        return found.parameters[:, : model.n_arma] * ~exact[:, None], tried, rank
+        return np.where(exact[:, None], 0, found.parameters[:, : model.n_arma]), tried, rank

@@ -47,7 +47,8 @@ def _periodogram(y: np.ndarray, columns: np.ndarray) -> np.ndarray:
     seen, steps = ~np.isnan(y) & ~np.isnan(columns).any(1), np.arange(len(y))
     y, columns = (x / np.maximum(np.abs(x).max(0), _TINY) for x in (y[seen], columns[seen]))
     left = y - columns @ np.linalg.lstsq(columns, y)[0]
-    left *= np.abs(left).max() > _ROUNDING
+    if np.abs(left).max() <= _ROUNDING:
+        left[:] = 0
     # A line bridges a gap in a smooth series, and zeros bridge one in noise.
     memory = max(left[1:] @ left[:-1] / max(left @ left, _TINY), 0)
     whole = np.interp(steps, steps[seen], left) * np.where(seen, 1, memory)
@@ -92,15 +93,14 @@ class Whittle:
         # This family keeps both kinds of root outside the unit circle.
         self._objective = Objective(model, Family("uls"))
         self._factors = [factor for factor in model.factors if factor.lags]
-        self._periodograms, self._sizes = {}, np.zeros(len(panel), int)
+        self._periodograms = {}
         for row in rows.tolist():
             one = panel.select(np.array([row]))
             linear = np.column_stack([np.ones(len(one.values)), one.exog]) * columns[row]
             self._periodograms[row] = _periodogram(one.values, linear)
-            self._sizes[row] = len(self._periodograms[row])
         self._cosines = {
             size: [_cosines(factor, size) for factor in self._factors]
-            for size in np.unique(self._sizes[rows]).tolist()
+            for size in set(map(len, self._periodograms.values()))
         }
 
     def _misfit(self, arma: np.ndarray, lanes: _Lanes) -> tuple[Any, Any]:
@@ -111,9 +111,9 @@ class Whittle:
         acvfs = [(x[:, None] * later).sum(0).T for x, later in zip(polynomials, ahead, strict=True)]
         squares, slopes = np.empty(count), [np.empty(x.shape) for x in acvfs]
         for alike in groups(lanes.steps, np.arange(count)):
-            tables = self._cosines[size := int(lanes.steps[alike[0]])]
-            most = max(_NUMBERS_AT_ONCE // size, 1)
-            for at in (alike[first : first + most] for first in range(0, len(alike), most)):
+            size = int(lanes.steps[alike[0]])
+            tables, most = self._cosines[size], max(_NUMBERS_AT_ONCE // size, 1)
+            for at in np.split(alike, range(most, len(alike), most)):
                 terms = np.stack([self._periodograms[row] for row in lanes.series[at].tolist()])
                 powers = [x[at] @ table for x, table in zip(acvfs, tables, strict=True)]
                 for factor, power in zip(self._factors, powers, strict=True):
@@ -136,7 +136,8 @@ class Whittle:
         """Only the ARMA coefficients are estimated. `loglik` lacks a constant of each series."""
         objective, nobs, count = self._objective, self._nobs[rows], self.model.n_arma
         own: Any = np.ascontiguousarray(held[:, :count].T)
-        lanes: Any = _Lanes(rows, nobs, np.isnan(own), self._sizes[rows], own)
+        sizes = np.array([len(self._periodograms[row]) for row in rows.tolist()])
+        lanes: Any = _Lanes(rows, nobs, np.isnan(own), sizes, own)
         everyone: Any = np.ones(len(rows), bool)
         advance = partial(iterate, objective, SECANT._replace(evaluate=self._evaluate))
         running = partial(is_running, tolerance=_TOLERANCE, evaluations=_EVALUATIONS)
