@@ -312,15 +312,13 @@ def fourier(steps: Any, period: float | Sequence[float], terms: int | Sequence[i
     size = whole_number(steps, "steps", 1) if counted else len(steps)
     counts = [whole_number(count, "terms", 1) for count in np.atleast_1d(terms).tolist()]
     periods = np.atleast_1d(period).tolist()
-    if not periods or not all(isinstance(length, Real) and length > 0 for length in periods):
+    if not periods or not all(isinstance(k, Real) and float(k) > 0 for k in periods):
         raise ValueError(f"period must be a number of steps, or several, not {period!r}.")
     if len(counts) not in (1, len(periods)) and not (counts and len(periods) == 1):
         raise ValueError(f"terms must be one number, or one for each period, not {terms!r}.")
     periods, orders = np.broadcast_arrays(periods, counts)
-    limits.at_most(limits.LAGS, total := sum(orders.tolist()), "terms")
-    limits.at_most(
-        limits.NUMBERS, 2 * size * total, "2 x steps x terms", "Ask for fewer of either."
-    )
+    width = 2 * limits.at_most(limits.LAGS, sum(orders.tolist()), "terms")
+    limits.at_most(limits.NUMBERS, size * width, "2 x steps x terms", "Ask for fewer of either.")
     frequencies: dict[float, float] = {}
     for length, count in zip(periods, orders, strict=True):
         if 2 * count > length:
