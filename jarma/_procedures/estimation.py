@@ -1,5 +1,6 @@
 """From data to a fit's record: the first time, again on more data, or again on less."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -177,14 +178,15 @@ def _with_choice(record: Record, rows: np.ndarray, outcome: Outcome, tried: Cand
     return replace(record, outcome=record.outcome.replaced(rows, outcome), candidates=candidates)
 
 
-def _with_terms(record: Record, new: list[Term], outcome: Outcome) -> Record:
-    """With `new` as the last terms, in the place of any that have their names."""
-    kept = (term for term in record.terms if all(term.name != one.name for one in new))
+def _with_terms(record: Record, gone: Sequence[Term], new: Sequence[Term]) -> Record:
+    """With `new` terms last, and without updates. The columns that are `gone` must be the last."""
+    names = {term.name for term in gone}
+    terms = (*(term for term in record.terms if term.name not in names), *new)
     return record.with_data(
-        attach(record.base, new, record.labels.calendar),
-        procedure=record.procedure.with_regressors(width(new)),
-        outcome=outcome,
-        terms=(*kept, *new),
+        attach(detach(record.base, gone), new, record.labels.calendar),
+        procedure=record.procedure.with_regressors(width(new) - width(gone)),
+        outcome=record.outcome_for(terms),
+        terms=terms,
     )
 
 
@@ -195,26 +197,15 @@ def _with_outliers(record: Record) -> Record:
     found, outcome = search_outliers(
         record.procedure, record.base, record.outcome, critical, record.workers
     )
-    return _with_terms(record, [found], outcome)
+    return replace(_with_terms(record, [], [found]), outcome=outcome)
 
 
 def _without_outliers(record: Record) -> Record:
-    """The record without the outliers' columns, and without any updates."""
-    if (found := record.outliers) is None:
-        return record
-    return record.with_data(
-        detach(record.base, [found]),
-        procedure=record.procedure.with_regressors(-width([found])),
-        outcome=record.outcome.with_regressors(record.model, -width([found])),
-        terms=record.terms[:-1],
-    )
+    return record if record.outliers is None else _with_terms(record, [record.outliers], [])
 
 
 def _with_new_holidays(record: Record) -> Record:
     """The holidays that only the later data hold get coefficients, which are yet to be fitted."""
-    if not (new := newly_seen(record.terms, record.labels.calendar, record.lengths)):
-        return record
-    end = record.model.slices()["beta"].stop
-    outcome = record.outcome.with_regressors(record.model, width(new))
-    outcome.held[:, end : end + width(new)] = np.nan
-    return _with_terms(record, list(new), outcome)
+    seen = newly_seen(record.terms, record.labels.calendar, record.lengths)
+    unseen = [term for term in record.terms if any(term.name == one.name for one in seen)]
+    return _with_terms(record, unseen, seen) if seen else record

@@ -201,4 +201,5 @@ def trimmed(
         columns = slice(start + at.start, start + at.stop)
         kept[columns] = np.isnan(outcome.held[:, columns]).any(0)
         cut[term.name] = replace(term, order=int(np.searchsorted(sizes, kept[columns].sum())))
-    return tuple(cut.get(term.name, term) for term in terms), outcome.only(np.flatnonzero(kept))
+    terms = tuple(cut.get(term.name, term) for term in terms)
+    return terms, outcome.rearranged(np.flatnonzero(kept))

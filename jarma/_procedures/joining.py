@@ -8,10 +8,12 @@ import numpy as np
 from jarma._core.panel import Panel, join_panels, stack_panels
 from jarma._core.status import Status
 from jarma._data.labels import Labels
-from jarma._procedures.outcome import Outcome
+from jarma._procedures.automatic import AutoOrder
+from jarma._procedures.given import GivenOrder
+from jarma._procedures.outcome import NEW, Outcome
 from jarma._procedures.record import Record
 from jarma._procedures.stepwise import Candidates
-from jarma._terms.columns import attach, column_names, detach, width
+from jarma._terms.columns import attach, detach, width
 from jarma._terms.holidays import Holiday
 from jarma._terms.outliers import Outliers
 from jarma._terms.term import Term
@@ -29,10 +31,11 @@ def _in_layout_of_search(record: Record) -> Record:
     if record.search is None or record.orders_differ:
         return record
     search = record.search.with_regressors(width(record.terms))
-    at = record.model.positions_in(search.model)
+    sources = np.full(search.model.n_params, NEW)
+    sources[record.model.positions_in(search.model)] = np.arange(record.model.n_params)
     unused = len(search.model.orders) - len(record.model.orders)
     orders = np.pad(record.outcome.orders, ((0, 0), (0, unused)))
-    outcome = record.outcome.among(at, search.model.n_params)._replace(orders=orders)
+    outcome = record.outcome.rearranged(sources)._replace(orders=orders)
     return record.with_data(record.base, record.updates, procedure=search, outcome=outcome)
 
 
@@ -51,34 +54,17 @@ def _joined_terms(records: Sequence[Record]) -> tuple[Term, ...]:
     return tuple(sorted(terms, key=lambda term: isinstance(term, Outliers)))
 
 
-def _with_columns_of(terms: Sequence[Term], record: Record) -> Outcome:
-    """The outcome, laid out for terms that may have more columns than the record's own."""
-    names, own = column_names(terms), column_names(record.terms)
-    end, size = record.model.slices()["beta"].stop, record.outcome.held.shape[1]
-    first, added = end - len(own), len(names) - len(own)
-    columns = first + np.array([names.index(name) for name in own], int)
-    outcome = record.outcome.among(np.r_[:first, columns, end + added : size + added], size + added)
-    # A column that these series' dates gave no cause for is one that a refit may yet estimate.
-    dated = column_names([term for term in terms if not term.is_selected])
-    unseen = [first + names.index(name) for name in dated if name not in own]
-    outcome.held[:, unseen], outcome.dropped[:, unseen] = np.nan, True
-    return outcome
-
-
-def _procedure_for(terms: Sequence[Term], records: Sequence[Record]) -> Record:
-    """The first record, with the procedure that all of them have once they have these terms."""
-    first, *others = (
-        replace(one, procedure=one.procedure.with_regressors(width(terms) - width(one.terms)))
-        for one in records
-    )
+def _common_procedure(records: Sequence[Record], terms: Sequence[Term]) -> GivenOrder | AutoOrder:
+    """The procedure that all the records must have, once they have these terms."""
+    first, *others = (x.procedure.with_regressors(width(terms) - width(x.terms)) for x in records)
     for other in others:
-        if type(first.procedure) is not type(other.procedure):
+        if type(first) is not type(other):
             raise unlike("whether auto chose their orders")
-        for name in (one.name for one in fields(first.procedure)):
-            if getattr(first.procedure, name) != getattr(other.procedure, name):
+        for name in (one.name for one in fields(first)):
+            if getattr(first, name) != getattr(other, name):
                 raise unlike({"held": "fixed", "least": "their least orders"}.get(name, name))
-        if (first.penalised, first.outlier_rule) != (other.penalised, other.outlier_rule):
-            raise unlike("penalty or outliers")
+    if len({(one.penalised, one.outlier_rule) for one in records}) > 1:
+        raise unlike("penalty or outliers")
     return first
 
 
@@ -101,8 +87,7 @@ def joined(records: Sequence[Record]) -> Record:
     """The series of each record in turn. No estimate changes."""
     records = list(map(_in_layout_of_search, records))
     labels, terms = Labels.joined([one.labels for one in records]), _joined_terms(records)
-    first = _procedure_for(terms, records)
-    outcomes = [_with_columns_of(terms, one) for one in records]
+    procedure = _common_procedure(records, terms)
     base = stack_panels([detach(one.base, one.terms) for one in records])
     updates: tuple[Panel, ...] = ()
     if any(one.updates for one in records):
@@ -114,10 +99,11 @@ def joined(records: Sequence[Record]) -> Record:
         for one, offset in zip(records, offsets, strict=False)
         if one.candidates is not None
     ]
-    return first.with_data(
+    return records[0].with_data(
         attach(base, terms, labels.calendar),
         updates,
-        outcome=Outcome.join(outcomes),
+        procedure=procedure,
+        outcome=Outcome.join([one.outcome_for(terms) for one in records]),
         labels=labels,
         candidates=Candidates.join(tried) if tried else None,
         terms=terms,

@@ -16,7 +16,7 @@ from jarma._estimation.solution import Solution
 from jarma._objectives.objective import Objective
 
 CRITERIA = ("aic", "aicc", "bic")
-_BY_PARAMETER = ("parameters", "dropped", "held")
+NEW = -1
 
 
 class Outcome(NamedTuple):
@@ -104,29 +104,23 @@ class Outcome(NamedTuple):
         explosive = (self.status == Status.NON_CAUSAL) & ~np.isfinite(self.loglik)
         return FittedModels(objective, self.parameters, self.differences, explosive)
 
+    def rearranged(self, sources: np.ndarray) -> "Outcome":
+        """With the parameters at these positions, and for each `NEW` one that is held at zero."""
+
+        def picked(field: np.ndarray) -> np.ndarray:
+            field = field.take(sources, -1)
+            field[..., sources == NEW] = 0
+            return field
+
+        fields: dict[str, Any] = {
+            k: picked(getattr(self, k)) for k in ("parameters", "dropped", "held")
+        }
+        return self._replace(cov=picked(picked(self.cov.mT).mT), **fields)
+
     def with_regressors(self, model: Model, count: int) -> "Outcome":
         """Laid out for more regressors than `model` has, each held at zero; or for fewer."""
-        end = model.slices()["beta"].stop
-        if count < 0:
-            return self.only(np.r_[: end + count, end : self.held.shape[1]])
-        size = self.held.shape[1] + count
-        return self.among(np.r_[:end, end + count : size], size)
-
-    def among(self, at: np.ndarray, size: int) -> "Outcome":
-        """The inverse of `only`: at these positions among `size` parameters, the rest held at 0."""
-
-        def spread(field: np.ndarray) -> np.ndarray:
-            wider = np.zeros((*field.shape[:-1], size), field.dtype)
-            wider[..., at] = field
-            return wider
-
-        fields: dict[str, Any] = {k: spread(getattr(self, k)) for k in _BY_PARAMETER}
-        return self._replace(cov=spread(spread(self.cov).mT).mT, **fields)
-
-    def only(self, at: np.ndarray) -> "Outcome":
-        """With the parameters at these positions alone."""
-        fields = {k: getattr(self, k)[:, at] for k in _BY_PARAMETER}
-        return self._replace(cov=self.cov[:, at][:, :, at], **fields)
+        end, added = model.slices()["beta"].stop, np.full(max(count, 0), NEW)
+        return self.rearranged(np.r_[: end + min(count, 0), added, end : self.held.shape[1]])
 
     def replaced(self, rows: np.ndarray, others: "Outcome") -> "Outcome":
         """A copy in which `others` take the place of some series."""

@@ -1,5 +1,6 @@
 """Everything that a fit is made of: how it was estimated, its estimates, and its data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jarma._data.labels import Labels
 from jarma._likelihood.state import Innovations
 from jarma._procedures.automatic import AutoOrder
 from jarma._procedures.given import GivenOrder
-from jarma._procedures.outcome import Outcome
+from jarma._procedures.outcome import NEW, Outcome
 from jarma._procedures.stepwise import Candidates
 from jarma._terms.columns import column_names, width
 from jarma._terms.holidays import is_unseen
@@ -194,12 +195,24 @@ class Record:
         """With these in the place of the fitted data and the updates."""
         return replace(self, base=base, updates=updates, head_start=None, **changes)
 
+    def outcome_for(self, terms: Sequence[Term]) -> Outcome:
+        """The outcome laid out for other terms. Their columns are matched by name."""
+        own, end = column_names(self.terms), self.model.slices()["beta"].stop
+        first, names = end - len(own), column_names(terms)
+        columns = np.array([first + own.index(k) if k in own else NEW for k in names], int)
+        outcome = self.outcome.rearranged(np.r_[:first, columns, end : self.outcome.held.shape[1]])
+        # A column that these series' dates gave no cause for is one that a refit may yet estimate.
+        dated = column_names([term for term in terms if not term.is_selected])
+        unseen = [first + names.index(name) for name in dated if name not in own]
+        outcome.held[:, unseen], outcome.dropped[:, unseen] = np.nan, True
+        return outcome
+
     def take(self, rows: np.ndarray, single: bool) -> "Record":
         """Some series. A single one whose order was chosen gets that model as its own."""
         procedure, outcome = self.procedure, self.outcome.take(rows)
         if single and isinstance(procedure, AutoOrder):
             model = procedure.own_model(outcome, 0)
-            outcome = outcome.only(model.positions_in(procedure.model))
+            outcome = outcome.rearranged(model.positions_in(procedure.model))
             outcome = outcome._replace(orders=outcome.orders[:, : len(model.orders)])
             procedure = GivenOrder(model, boxcox=powers.of_one(procedure.boxcox, outcome.boxcox))
         return self.with_data(
