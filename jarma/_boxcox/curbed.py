@@ -18,26 +18,30 @@ class CurbedBoxCox(NamedTuple):
     def at(self, rows: np.ndarray | int, steps: np.ndarray | slice) -> "CurbedBoxCox":
         return CurbedBoxCox(self.boxcox.take((rows, 0)), self.ceiling[rows, steps])
 
-    @property
-    def _tangent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The transformed ceiling, and the slope of the data's units there."""
-        bent = np.isfinite(self.ceiling) & ~np.isnan(self.boxcox.power)
-        top = np.where(bent, self.ceiling, 1)
-        return np.where(bent, self.boxcox.apply(top), np.inf), top ** (1 - self.boxcox.power)
-
-    @np.errstate(invalid="ignore")  # Where there is no ceiling, the tangent is NaN and unused.
+    @np.errstate(all="ignore")  # Where there is no ceiling, the tangent is NaN and unused.
     def invert(self, z: np.ndarray) -> np.ndarray:
         if self.boxcox.is_identity:
             return z
-        top, slope = self._tangent
-        return np.where(z > top, self.ceiling + (z - top) * slope, self.boxcox.invert(z))
+        y = self.boxcox.invert(z)
+        if not (above := y > self.ceiling).any():
+            return y
+        excess = (z - self.boxcox.apply(self.ceiling)) * self._slope
+        return np.where(above, self.ceiling + excess, y)
 
+    @np.errstate(all="ignore")
     def apply(self, y: np.ndarray) -> np.ndarray:
         if self.boxcox.is_identity:
             return y
-        top, slope = self._tangent
         z = np.where(self.boxcox.excludes(y), -np.inf, self.boxcox.apply(y))
-        return np.where(z > top, top + (y - self.ceiling) / slope, z)
+        if not (above := y > self.ceiling).any():
+            return z
+        excess = (y - self.ceiling) / self._slope
+        return np.where(above, self.boxcox.apply(self.ceiling) + excess, z)
+
+    @property
+    def _slope(self) -> np.ndarray:
+        """Of the data's units, at the ceiling."""
+        return self.ceiling ** np.nan_to_num(1 - self.boxcox.power)
 
     def moments(self, mean: np.ndarray, stderr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.boxcox.moments(mean, stderr, self.invert)

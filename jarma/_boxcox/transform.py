@@ -74,12 +74,11 @@ class BoxCox(NamedTuple):
         """A value that it excludes becomes missing."""
         if self.is_identity:
             return y
-        logs = np.log(np.where(y > 0, y, np.nan) / self.pivot, dtype=float)
-        with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-            unit = np.where(
-                (y == 0) & (self.power > 0), -1 / self.power, transform(logs, self.power)
-            )
-            return np.where(np.isnan(self.power), y, self.pivot**self.power * unit)
+        from scipy.special import boxcox
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            z = self.pivot**self.power * boxcox(y / self.pivot, self.power)
+        return np.where(np.isnan(self.power), y, np.where(self.excludes(y), np.nan, z))
 
     def invert(self, z: np.ndarray) -> np.ndarray:
         """Beyond the transformation's range this gives that range's end, 0 or infinity."""

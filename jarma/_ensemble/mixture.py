@@ -7,12 +7,11 @@ from typing import Protocol, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jarma._ensemble.roots import rising_roots
 from jarma._results.notices import Doubts
 from jarma._results.support import Support
 
-_NUMBERS_AT_ONCE = 1 << 16
-_LARGEST = 1e300
-_TOLERANCES = {"fatol": 1e-13, "xatol": 1e-14}
+_STEPS_AT_ONCE = 1 << 12
 _CEILINGS = 3, 100
 """The ceiling lies between these multiples of the largest value seen."""
 _ABOVE_CONSENSUS = 2
@@ -66,8 +65,8 @@ class Mixture:
         """(..., member, series, step) values, with `others` where a member takes no part."""
         return np.where(self.weights.T[..., None] > 0, values, others)
 
-    def _average(self, values: Sequence[np.ndarray]) -> np.ndarray:
-        total = (self.weights.T[..., None] * self._among_members(values, 0)).sum(0)
+    def _average(self, values: ArrayLike) -> np.ndarray:
+        total = (self.weights.T[..., None] * self._among_members(values, 0)).sum(-3)
         return np.where(self.weights.any(1, keepdims=True), total, np.nan)
 
     @np.errstate(all="ignore")
@@ -97,36 +96,32 @@ class Mixture:
         return mean if point == "mean" else found[0], np.sqrt(self._average(squares)), found[1:]
 
     def _cdf(self, y: np.ndarray, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        total = np.zeros(len(y))
-        for member, weights in zip(self.members, self.weights.T, strict=True):
-            at = np.flatnonzero(weights[rows])
-            total[at] += weights[rows[at]] * member.cdf(y[at], rows[at], steps[at])
+        total = np.zeros(y.shape)
+        for member, weights in zip(self.members, self.weights[rows].T, strict=True):
+            at = np.flatnonzero(weights)
+            total[at] += weights[at, None] * member.cdf(y[at], rows[at, None], steps[at, None])
         return total
 
     def _quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """(probability, series, step). Each lies between the members' own."""
-        from scipy.optimize.elementwise import find_root
+        from scipy.special import ndtr, ndtri
 
-        own = self._own_quantiles(probabilities)
+        own, scores = self._own_quantiles(probabilities), ndtri(probabilities)
         low = self._among_members(own, np.inf).min(1)
         high = self._among_members(own, -np.inf).max(1)
-        result = np.where(self.weights.any(1, keepdims=True), low, np.nan)
-        # In these units one tolerance serves all, also where a quantile is exactly zero.
-        unit = self._among_members(np.where(own == 0, np.inf, np.abs(own)), np.inf).min(1)
+        guess = np.where(low < high, self._average(own), np.where(low == high, low, np.nan))
+        lower, upper = self._average(self._own_quantiles(ndtr([-0.5, 0.5])))
+        rows, steps = np.nonzero((low < high).any(0))
 
-        def excess(x: np.ndarray, *cell: np.ndarray) -> np.ndarray:
-            level, rows, steps = (index.astype(int) for index in cell)
-            return self._cdf(x * unit[level, rows, steps], rows, steps) - probabilities[level]
+        def excess(y: np.ndarray, at: np.ndarray) -> np.ndarray:
+            """As a normal score the cdf is nearly straight, so that few steps find its root."""
+            return ndtri(self._cdf(y, rows[at], steps[at]).clip(0, 1)) - scores
 
-        cells, unit = np.nonzero(low < high), np.minimum(unit, _LARGEST)
-        for begin in range(0, len(cells[0]), _NUMBERS_AT_ONCE):
-            at = tuple(index[begin : begin + _NUMBERS_AT_ONCE] for index in cells)
-            bracket = low[at] / unit[at], np.minimum(high[at] / unit[at], _LARGEST)
-            found = find_root(excess, bracket, args=at, tolerances=_TOLERANCES)
-            # Rounding, or a member that is certain of its value, may put the answer at an end.
-            end = np.where(found.f_bracket[0] > 0, low[at], high[at])
-            result[at] = np.where(found.success, found.x * unit[at], end)
-        return result
+        for at in np.array_split(np.arange(len(rows)), len(rows) // _STEPS_AT_ONCE + 1):
+            cell = slice(None), rows[at], steps[at]
+            start = (x[cell].T for x in (guess, (upper - lower)[None], low, high))
+            guess[cell] = rising_roots(excess, at, *start).T
+        return guess
 
     def paths(self, count: int, bootstrap: bool, rng: np.random.Generator) -> np.ndarray:
         """Each path follows one member, drawn by its weight."""
