@@ -6,21 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jarma._api.auto import Period, Range, auto_procedure
-from jarma._api.data import infer_period, options_among, read_for, regressor_names
-from jarma._batching.schedule import Workers
+from jarma._api.auto import Period, Range, SearchCall, auto_procedure
 from jarma._core.panel import Panel
 from jarma._ensemble.ensemble import Ensemble, combined, pooled_with
 from jarma._ensemble.pool import AUTO, SIMPLE, suits_factor
-from jarma._procedures.estimation import fit_chosen
 from jarma._procedures.harmonics import LEAST_CYCLES
 from jarma._procedures.record import Record
 from jarma._results.fit import Fit
 from jarma._results.forecaster import record_of
-from jarma._results.notices import announced
 from jarma._results.summary import title
 from jarma._results.support import checked_floor
-from jarma._terms.columns import width
 from jarma._terms.fourier import Fourier, longer_period, split_periods
 
 _NO_SEARCH: dict[str, Range] = {"p": 0, "d": (0, 1), "q": 0, "P": 0, "Q": 0}
@@ -70,7 +65,7 @@ def ensemble(
         trading_days: Trading-day terms, as in `jarma.fit`.
         easter: An Easter term, as in `jarma.fit`.
         outliers: As in `jarma.fit`. They are found with `auto`'s model, and every member has them.
-        search: Whether `auto`'s choice is a member. If not, a model with no lags takes its place.
+        search: Whether `auto`'s choice is a member. If not, the pool is smaller and far quicker.
         floor: A lower bound on forecasts and paths. By default it is zero for the series that were
             never negative. With a floor, counts get whole quantiles and paths. False is for none.
         id_col: The id column of a long frame, or several, if not "unique_id".
@@ -89,27 +84,17 @@ def ensemble(
         >>> jarma.ensemble(jarma.datasets.airline_passengers(), 12)
         <Ensemble of 11 members>
     """
-    frame_options, term_options = options_among(locals())
-    floor, workers = checked_floor(floor), Workers.of(devices, progress)
+    call, floor = SearchCall(locals(), dates_by_default=True), checked_floor(floor)
     if not isinstance(search, bool | np.bool_):
         raise ValueError(f"search must be True or False, not {search!r}.")
-    if from_dates := period is None or (isinstance(period, str) and period == "infer"):
-        y, natural = infer_period(y, exog, frame_options, term_options.cycle(1), period is not None)
-        period = term_options.left_over(natural)
-    own, harmonics = split_periods(period, term_options.fourier)
-    lags = _FOR_OUTLIERS if term_options.outlier_rule else {}
-    ranges: dict[str, Range] = {} if search else {**_NO_SEARCH, **lags}
-    first = auto_procedure(own, ranges)
-    data = term_options.with_weeks(
-        read_for(term_options.cycle(own, harmonics), y, exog, frame_options)
-    )
-    if from_dates and (longer := longer_period(data.labels.calendar, own)):
-        harmonics = _suggested(own, longer, term_options.fourier, data.panel)
-    factors = [term.period for term in harmonics if _is_factor(term.period, own, data.panel)]
-    terms = term_options.terms(data, [term for term in harmonics if term.period not in factors])
-    first = first.with_regressors(data.panel.exog.shape[1])
-    first.with_regressors(width(terms)).names(regressor_names(data, terms))
-    chosen = announced(fit_chosen(first, data, terms, term_options.outlier_rule, workers))
+    own, harmonics = call.period, call.harmonics
+    lags = _FOR_OUTLIERS if call.term_options.outlier_rule else {}
+    first = auto_procedure(own, {} if search else {**_NO_SEARCH, **lags})
+    panel, labels = call.data
+    if call.from_dates and (longer := longer_period(labels.calendar, own)):
+        harmonics = _suggested(own, longer, call.term_options.fourier, panel)
+    factors = [term.period for term in harmonics if _is_factor(term.period, own, panel)]
+    chosen = call.run(first, [term for term in harmonics if term.period not in factors])
     return pooled_with(chosen, AUTO if search else SIMPLE, tuple(map(int, factors)), floor)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jarma._core.status import Status
 from jarma._ensemble.mixture import Mixture
 from jarma._ensemble.pool import members_beside
-from jarma._ensemble.spread import recent_spread, rescaled
+from jarma._ensemble.spread import rescaled, spread_factors
 from jarma._ensemble.weights import log_weights, normalised
 from jarma._estimation.options import one_of
 from jarma._procedures.joining import joined, unfitted, unlike
@@ -304,8 +304,8 @@ def combined(members: Mapping[str, Record], given: np.ndarray | None) -> Ensembl
 
 def pooled_with(chosen: Record, name: str, longer: tuple[int, ...], floor: Floor) -> Ensemble:
     """The pool of `jarma.ensemble`, for the data of its first member."""
-    members = {name: chosen} | members_beside(chosen, longer)
+    members = {name: chosen} | members_beside(chosen, name, longer)
     records = list(members.values())
     logs = log_weights(records, stationary=np.equal(chosen.outcome.differences.sum(1), 0))
-    spreads = np.stack(list(map(recent_spread, records)), 1)
-    return Ensemble(records, list(members), logs, True, None, floor, longer, spreads)
+    factors = spread_factors(Pool(records, normalised(logs)))
+    return Ensemble(records, list(members), logs, True, None, floor, longer, factors)

@@ -47,11 +47,13 @@ class Design(NamedTuple):
     seasonal: tuple[int, int, int] = (0, 0, 0)
     drift: bool = False
     boxcox: float | None = None
-    longer: tuple[tuple[int, int, int, int], ...] = ()
-    """(P, D, Q, period) of a second season."""
+    second: tuple[int, int, int] = (0, 0, 0)
+    """(P, D, Q) at a second season."""
+    longer: int = 0
+    """The period of that season."""
 
     def _model(self, chosen: Record) -> Model:
-        seasons = [(*self.seasonal, chosen.period), *self.longer]
+        seasons = [(*self.seasonal, chosen.period), (*self.second, self.longer)]
         return Model.from_orders(self.order, seasons, self.drift or None)
 
     def name(self, chosen: Record) -> str:
@@ -59,19 +61,16 @@ class Design(NamedTuple):
 
     def suits(self, chosen: Record) -> np.ndarray:
         """For each series, whether this member is worth fitting."""
-        model, period, (_, span, _, missing) = (
-            self._model(chosen),
-            chosen.period,
-            chosen.base.survey,
-        )
+        model, period = self._model(chosen), chosen.period
+        _, span, _, missing = chosen.base.survey
         regressors = chosen.outcome.estimated[:, chosen.model.slices()["beta"]].sum(1)
         suits = span - missing >= model.lost + model.n_params + 2 * regressors + _SPARE_VALUES
         if any(self.seasonal):
             suits &= span - missing - period > max(period / 2, min(period, _LEAST_REPEATS))
         if model.lost > 1 and period > 1:  # It would repeat the chance demands of past seasons.
             suits &= ~is_intermittent(chosen.base) | chosen.outcome.differences[:, 1:].any(1)
-        for *_, longer in self.longer:
-            suits &= suits_factor(chosen.base, longer)
+        if self.longer:
+            suits &= suits_factor(chosen.base, self.longer)
         if period == 1 and not model.lost:  # It would hold back the trend of any other series.
             suits &= ~chosen.outcome.differences.any(1)
         if self.boxcox is not None:
@@ -93,47 +92,74 @@ class Design(NamedTuple):
         return Record(procedure, outcome, chosen.labels, panel, chosen.workers, terms=chosen.terms)
 
 
-WITHOUT_SEASON = (
-    Design((0, 1, 0), drift=True),
-    Design((0, 1, 0), drift=True, boxcox=0.5),
-    Design((0, 1, 0), drift=True, boxcox=0.0),
-    Design((1, 1, 1)),
-    Design((1, 1, 1), drift=True),
-    Design((1, 1, 1), boxcox=0.0),
-    Design((0, 2, 1)),
-    Design((1, 0, 1)),
-)
-WITH_SEASON = (
-    Design((0, 1, 1), (0, 1, 1)),
-    Design((0, 1, 1), (0, 1, 1), boxcox=0.0),
-    Design((1, 0, 1), (0, 1, 1)),
-    Design((1, 0, 1), (0, 1, 1), boxcox=0.0),
-    Design((1, 0, 1), (0, 1, 1), drift=True),
-    Design((1, 0, 1), (0, 1, 1), drift=True, boxcox=0.0),
-    Design((0, 1, 1)),
-    Design((0, 1, 1), boxcox=0.0),
-    Design((1, 0, 1)),
-)
-WITH_SHORT_SEASON = (Design((1, 1, 1), (1, 0, 1)),)
-WITH_LONG_SEASON = (Design((0, 1, 1), (1, 0, 0)), Design((1, 1, 1), (1, 0, 0)))
-"""At a long period these forecast as well as the short season's member, and are far quicker."""
 _LONG_SEASON = 24
+_TABLES = {
+    AUTO: {
+        "no season": (
+            Design((0, 1, 0), drift=True),
+            Design((0, 1, 0), drift=True, boxcox=0.5),
+            Design((0, 1, 0), drift=True, boxcox=0.0),
+            Design((1, 1, 1)),
+            Design((1, 1, 1), drift=True),
+            Design((1, 1, 1), boxcox=0.0),
+            Design((0, 2, 1)),
+            Design((1, 0, 1)),
+        ),
+        "any season": (
+            Design((0, 1, 1), (0, 1, 1)),
+            Design((0, 1, 1), (0, 1, 1), boxcox=0.0),
+            Design((1, 0, 1), (0, 1, 1)),
+            Design((1, 0, 1), (0, 1, 1), boxcox=0.0),
+            Design((1, 0, 1), (0, 1, 1), drift=True),
+            Design((1, 0, 1), (0, 1, 1), drift=True, boxcox=0.0),
+            Design((0, 1, 1)),
+            Design((0, 1, 1), boxcox=0.0),
+            Design((1, 0, 1)),
+        ),
+        "short season": (Design((1, 1, 1), (1, 0, 1)),),
+        # At a long period these forecast as well as the short season's member, and are far quicker.
+        "long season": (Design((0, 1, 1), (1, 0, 0)), Design((1, 1, 1), (1, 0, 0))),
+        "second season": (
+            Design((1, 0, 1), (0, 1, 1), second=(1, 0, 0)),
+            Design((2, 0, 0), (0, 1, 1), second=(1, 0, 1)),
+            Design((1, 0, 1), (1, 0, 0), second=(0, 1, 1)),
+            Design((1, 0, 1), (1, 0, 0), second=(0, 1, 1), boxcox=0.0),
+        ),
+    },
+    SIMPLE: {
+        "no season": (
+            Design((0, 1, 0), drift=True, boxcox=0.5),
+            Design((0, 1, 0), drift=True, boxcox=0.0),
+            Design((1, 1, 1)),
+            Design((0, 2, 1)),
+            Design((1, 0, 1)),
+        ),
+        "any season": (
+            Design((0, 1, 1), (0, 1, 1)),
+            Design((1, 0, 1), (0, 1, 1), drift=True),
+            Design((1, 0, 1), (0, 1, 1), drift=True, boxcox=0.0),
+            Design((0, 1, 1)),
+            Design((1, 0, 1)),
+        ),
+        "short season": (),
+        # Such series are long enough to show the further lags that a search would have found.
+        "long season": (Design((0, 1, 1), (1, 0, 0)), Design((2, 1, 2), (0, 1, 1))),
+        "second season": (
+            Design((1, 0, 1), (0, 1, 1), second=(1, 0, 0)),
+            Design((1, 0, 1), (1, 0, 0), second=(0, 1, 1), boxcox=0.0),
+        ),
+    },
+}
+"""The members beside each kind of first member, by the seasons of the data."""
 
 
-def _with_second_season(period: int) -> tuple[Design, ...]:
-    return (
-        Design((1, 0, 1), (0, 1, 1), longer=((1, 0, 0, period),)),
-        Design((2, 0, 0), (0, 1, 1), longer=((1, 0, 1, period),)),
-        Design((1, 0, 1), (1, 0, 0), longer=((0, 1, 1, period),)),
-        Design((1, 0, 1), (1, 0, 0), longer=((0, 1, 1, period),), boxcox=0.0),
-    )
-
-
-def members_beside(chosen: Record, longer: Sequence[int]) -> dict[str, Record]:
+def members_beside(chosen: Record, name: str, longer: Sequence[int]) -> dict[str, Record]:
     """The models that suit any series of `chosen`, at its own period and at each `longer` one."""
-    by_length = WITH_LONG_SEASON if chosen.period >= _LONG_SEASON else WITH_SHORT_SEASON
-    designs = [*WITH_SEASON, *by_length] if chosen.period > 1 else [*WITHOUT_SEASON]
-    designs += [design for period in longer for design in _with_second_season(period)]
+    table, designs = _TABLES[name], _TABLES[name]["no season"]
+    if chosen.period > 1:
+        kind = "long season" if chosen.period >= _LONG_SEASON else "short season"
+        designs = (*table["any season"], *table[kind])
+    designs += tuple(one._replace(longer=k) for k in longer for one in table["second season"])
     members = {}
     progress, count = chosen.workers.progress, len(chosen.base)
     with compile_notice(progress), progress_bar(progress, count, "Members") as advance:

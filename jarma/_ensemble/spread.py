@@ -7,32 +7,59 @@ import numpy as np
 from jarma._ensemble.pool import is_intermittent
 from jarma._ensemble.weights import steps_after
 from jarma._procedures.record import Record
+from jarma._results.dependence import Pool
 from jarma._results.prospect import Prospect
 
 _MEMORY = 24
 """An error's weight falls by a factor of e in so many steps, or in a season if that is longer."""
 _PRIOR_STEPS = 3
 """The fitted variance counts as so many of the latest errors."""
+_LONG = 200
+"""Steps. In a much shorter series, disagreement stands in for the errors of the estimates."""
 
 
-@np.errstate(all="ignore")
-def recent_spread(member: Record) -> np.ndarray:
+def _recent_mean(member: Record, values: np.ndarray) -> np.ndarray:
+    """For each series, of the `values` that it has. They are expected to be about 1."""
+    panel, known = member.panel, np.isfinite(values)
+    weights = known * np.exp(-steps_after(panel, known) / max(_MEMORY, member.period))
+    total = panel.each(np.add, np.where(known, weights * values, 0), 0.0)
+    return (total + _PRIOR_STEPS) / (panel.each(np.add, weights, 0.0) + _PRIOR_STEPS)
+
+
+def _recent_spread(member: Record, intermittent: np.ndarray) -> np.ndarray:
     """For each series, the size of its recent one-step errors over what the model expects.
 
     Their absolute values give it, so that a few large errors do not widen every interval. In an
     intermittent series those few are the demand itself, so there their squares give it.
     """
-    panel, (errors, variances, _) = member.panel, member.innovations
+    errors, variances, _ = member.innovations
     sizes = np.abs(errors / np.sqrt(variances))
-    known = np.isfinite(sizes)
-    weights = known * np.exp(-steps_after(panel, known) / max(_MEMORY, member.period))
+    spread = _recent_mean(member, sizes * np.sqrt(np.pi / 2))
+    if intermittent.any():
+        return np.where(intermittent, np.sqrt(_recent_mean(member, sizes**2)), spread)
+    return spread
 
-    def average(x: np.ndarray) -> np.ndarray:
-        total = panel.each(np.add, np.where(known, weights * x, 0), 0.0)
-        return (total + _PRIOR_STEPS) / (panel.each(np.add, weights, 0.0) + _PRIOR_STEPS)
 
-    by_size = average(sizes * np.sqrt(np.pi / 2))
-    return np.where(is_intermittent(panel), np.sqrt(average(sizes**2)), by_size)
+def _narrowing(pool: Pool) -> np.ndarray:
+    """For each series, the factor that keeps the members' disagreement from counting twice.
+
+    Disagreement widens a mixture, yet it makes the error of the members' mean smaller than their
+    own, by a ratio r. To first order, members that are r^2 times as wide make up for both.
+    """
+    first, errors = pool.members[0], [member.residuals for member in pool.members]
+    sizes = np.abs(pool.average(errors)), pool.average([np.abs(error) for error in errors])
+    counted = np.isfinite(sizes[1]) & (steps_after(first.panel, np.isfinite(sizes[1])) < _LONG)
+    combined, own = (first.panel.each(np.add, np.where(counted, x, 0), 0.0) for x in sizes)
+    trust = first.outcome.nobs / (first.outcome.nobs + _LONG)
+    return 1 - trust * np.nan_to_num(1 - (combined / own) ** 2)
+
+
+@np.errstate(all="ignore")
+def spread_factors(pool: Pool) -> np.ndarray:
+    """(series, member) factors for the standard errors."""
+    intermittent = is_intermittent(pool.members[0].panel)
+    own = np.stack([_recent_spread(member, intermittent) for member in pool.members], 1)
+    return own * _narrowing(pool)[:, None]
 
 
 def rescaled(ahead: Prospect, spread: np.ndarray) -> Prospect:

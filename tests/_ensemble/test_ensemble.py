@@ -1,4 +1,5 @@
 import pickle
+from types import SimpleNamespace
 
 import dense
 import numpy as np
@@ -11,6 +12,9 @@ from support import AIR, HURON, arma, close
 
 import jarma
 from jarma import FitWarning, Status
+from jarma._core.panel import Panel
+from jarma._ensemble.spread import _narrowing
+from jarma._results.dependence import Pool
 
 PASSENGERS = np.exp(AIR)
 SERIES = {
@@ -183,10 +187,11 @@ def test_the_period_comes_from_the_dates():
     assert not any("[" in name for name in jarma.ensemble(SERIES["air"]).members)
 
 
-def test_without_a_search_the_other_members_stay(pool, tmp_path):
+def test_without_a_search_fewer_members_forecast_much_the_same(pool, tmp_path):
     jarma.ensemble(SERIES, 12, search=False).save(tmp_path / "pool")
     quick = jarma.load(tmp_path / "pool")
-    assert list(quick.members) == ["simple", *list(pool.members)[1:]]
+    first, *others = quick.members
+    assert first == "simple" and set(others) < set(pool.members) and len(others) == 5
     close(quick.forecast(6).mean[0], pool.forecast(6).mean[0], rtol=0.02)
     again = quick["air"].update(PASSENGERS[130:], refit=True).members
     assert "auto" not in again and again["simple"].order[::2] == (0, 0)
@@ -216,6 +221,22 @@ def test_intervals_follow_the_recent_errors():
     noise = np.random.default_rng(0).normal(size=200) * np.repeat([5, 1], 100)
     calm, rough = jarma.ensemble([noise, noise[::-1]]).forecast(1).stderr[:, 0]
     assert 0.8 < calm < 1.5 and 4 < rough < 6
+
+
+def test_disagreement_does_not_count_twice():
+    """The members err by 3 and by -1, and their mean by 1, so r is a half."""
+    y, panel = np.zeros(600), Panel.plain(np.zeros(600), np.array([600]))
+    members = [
+        SimpleNamespace(
+            residuals=y + error,
+            panel=panel,
+            lengths=panel.lengths,
+            outcome=SimpleNamespace(nobs=600),
+        )
+        for error in (3, -1)
+    ]
+    close(_narrowing(Pool(members, np.array([[0.5, 0.5]]))), 1 - 600 / 800 * (1 - 0.5**2))
+    close(_narrowing(Pool(members, np.array([[1.0, 0.0]]))), 1)
 
 
 def test_intervals_allow_for_the_coefficients_of_a_regression():
