@@ -194,3 +194,11 @@ def test_differences_are_those_of_auto():
     for period in (52.18, (12, 48)):
         with pytest.raises(ValueError, match="one whole number"):
             stats.differences(AIR, period)
+
+
+@pytest.mark.parametrize("unit", [1e-170, 1e160])
+@pytest.mark.parametrize("name", ["jarque_bera", "kpss", "adf", "variance_ratio"])
+def test_no_test_depends_on_the_units(name, unit):
+    test = getattr(stats, name)
+    close(test(HURON * unit).statistic, test(HURON).statistic, rtol=1e-9)
+    close(stats.acf(HURON * unit, 3).values, stats.acf(HURON, 3).values, rtol=1e-9)

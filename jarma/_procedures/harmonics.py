@@ -66,7 +66,6 @@ def _regress(
     Each ladder in turn is cut where the criterion is least, and then each once more.
     """
     nobs, used = white.shape[2], np.r_[True, free]
-    white[0, :-1][(np.abs(white[0, :-1]) < _ROUNDING).all(1)] = 0  # Differencing removed these.
     # Ladders take many regressions. R is short, and has the same inner products as the columns.
     compact = orthonormal(white, _COLLINEAR)[1].T if ladders else white[0]
 
@@ -101,11 +100,15 @@ def _effects(
     differences = np.column_stack([ones, D])
     guess = np.tile(_FIRST_GUESS[: model.n_arma], (count, 1))
     guess[D == 0, 2:] = 0
+    sizes = np.column_stack([ones, *(panel.each(np.fmax, np.abs(x), 0.0) for x in panel.exog.T)])
 
     def regression(arma: np.ndarray, ladders: Sequence[Ladder]) -> tuple[np.ndarray, np.ndarray]:
         parameters = np.column_stack([arma, np.zeros(count), ones])
         pilot = FittedModels(Objective(model), parameters, differences, np.zeros(count, bool))
-        pairs = zip(whitened(panel, pilot, workers), free, strict=True)
+        whites = whitened(panel, pilot, workers)
+        for white, size in zip(whites, sizes, strict=True):  # Differencing removes some columns.
+            white[0, :-1][(np.abs(white[0, :-1]) < _ROUNDING * size[:, None]).all(1)] = 0
+        pairs = zip(whites, free, strict=True)
         found = [_regress(white, row, ladders, search.criterion) for white, row in pairs]
         slopes, kept = map(np.array, zip(*found, strict=True))
         with np.errstate(invalid="ignore"):

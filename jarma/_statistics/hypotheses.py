@@ -33,14 +33,18 @@ class TestResult(NamedTuple):
 def over_panel(
     panel: Panel, function: Callable[[np.ndarray, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Gather `function(values, rows)`, whose first axis is the series, over bounded blocks."""
+    """Gather `function(values, rows)`, whose first axis is the series, over bounded blocks.
+
+    The function must not depend on the units, since they are changed to keep squares in range.
+    """
     span, result = panel.survey.span, None
     for block in blocks_of(
         np.arange(len(panel)), span, span < 0, lambda time, _: max(2**20 // time, 1), 1, 64
     ):
         values, _ = panel.aligned(block.rows, (len(block.rows), max(span[block.rows].max(), 1)))
         with np.errstate(all="ignore"):
-            part = function(values, block.rows)
+            _, exponents = np.frexp(np.fmax.reduce(np.abs(values), 1, keepdims=True))
+            part = function(np.ldexp(values, -exponents), block.rows)
         result = np.empty((len(panel), *part.shape[1:])) if result is None else result
         result[block.rows] = part
     assert result is not None

@@ -270,3 +270,11 @@ def test_slots_for_outliers_are_not_called_regressors():
     y[0, [20, 50, 70]] += 20
     fit = jarma.fit(y, (1, 0, 0), outliers=True)
     assert "with mean and outliers:" in repr(fit[0]) and "with mean:" in repr(fit[1])
+
+
+def test_the_harmonics_do_not_depend_on_the_units_of_a_regressor():
+    steps = np.arange(200)
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    y = 50 * x + np.sin(2 * np.pi * steps / 10.5) + np.cos(6 * np.pi * steps / 10.5) + noise / 3
+    plain, tiny = (jarma.auto(y, 10.5, exog=x * unit, p=0, q=0) for unit in (1, 1e-12))
+    assert tiny.names == plain.names and "season_10.5[cos3]" in plain.names
