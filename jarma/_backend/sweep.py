@@ -29,10 +29,6 @@ def _sweep(j: Array, a: Array) -> Array:
 
 def regress(products: Float[Array, "column column *lanes"]) -> Regression:
     """Regress the last column on the others. An all-zero column gets a zero coefficient."""
-    if len(products) == 2:  # The closed form compiles faster.
-        inverse, cross = _reciprocal(products[:1, :1]), products[:1, 1]
-        slope = inverse[0] * cross
-        return Regression(slope, products[1, 1] - (slope * cross)[0], inverse)
     swept = repeat(_sweep, len(products) - 1, products)
     return Regression(swept[:-1, -1], swept[-1, -1], -swept[:-1, :-1])
 

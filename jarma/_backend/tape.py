@@ -16,8 +16,6 @@ from jarma._backend.loops import Body, Carry, repeat
 from jarma._compat import jaxprs
 
 _NAME = "jarma_taped"
-_SPARE_ROWS = 3
-"""Tapes that lie a power of two apart would compete for one place in the processor's cache."""
 _Step = Callable[[Sequence[Array], Array, list[Array]], list[Array]]
 """From what a body closes over, the index and the carry, to the next carry."""
 
@@ -145,7 +143,7 @@ def _forwards(
         count = jnp.minimum(steps - number * size, size)
         return *write(number * size, count, closed, state[:2]), marks
 
-    tape = {k: jnp.zeros((size + _SPARE_ROWS, *shapes[k].shape), shapes[k].dtype) for k in on_tape}
+    tape = {k: jnp.zeros((size, *shapes[k].shape), shapes[k].dtype) for k in on_tape}
     if size == room.most:
         (end, tape), marks = write(0, steps, closed, (carry, tape)), None
     else:  # The carry at the start of each stretch is kept.

@@ -1,11 +1,10 @@
 """The step that a quadratic model suggests within a trust region."""
 
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from jarma._backend.arrays import host_device, select, xp
+from jarma._backend.arrays import select, xp
 from jarma._backend.eigen import eigen
 from jarma._backend.loops import cond
 from jarma._backend.sweep import invert
@@ -14,7 +13,6 @@ from jarma._optimiser.protocols import Matrix, Scalar, Vector
 FLAT = 1e-4
 """Curvature of the log-likelihood below which a direction has no standard error."""
 _FEW_COORDINATES = 4
-_MOST_UNROLLED = 8
 
 
 class StepPlan(NamedTuple):
@@ -31,10 +29,7 @@ class StepPlan(NamedTuple):
 
 
 def _times(matrix: Matrix, vector: Vector) -> Vector:
-    if host_device() or not 0 < len(vector) <= _MOST_UNROLLED:
-        return (matrix * vector).sum(1)
-    # Over many lanes XLA would hand that sum to a library, which takes far longer.
-    return reduce(xp.add, (matrix[:, j] * vector[j] for j in range(len(vector))))
+    return (matrix * vector).sum(1)
 
 
 def boxed_plan(hessian: Matrix, gradient: Vector, radius: Scalar, nobs: Scalar) -> StepPlan:
