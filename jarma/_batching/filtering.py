@@ -72,12 +72,8 @@ class FittedModels:
 
             accelerator, reason = device_for(len(members), workers.platform)
             if reason:
-                _log.info(
-                    "Filtering %d series on %s, as %s",
-                    len(members),
-                    accelerator or "the CPU",
-                    reason,
-                )
+                where = accelerator or "the CPU"
+                _log.info("Filtering %d series on %s, as %s", len(members), where, reason)
 
             def size(time: int, gapped: bool, model: Model = own, large: str = accelerator) -> int:
                 state = model.integrated_size if gapped else model.state_size
@@ -136,9 +132,8 @@ def _loglik(objective: Objective, parameters: np.ndarray, found: Innovations) ->
     terms: Any = log_terms(
         found.values, found.variances, objective.family.noise, parameters[:, -1:]
     )
-    if (
-        objective.family.noise != "normal"
-    ):  # After a gap, an innovation no longer has the noise's law.
+    # After a gap, an innovation no longer has the noise's law.
+    if objective.family.noise != "normal":
         sigma2 = objective.model.unpack(parameters).sigma2[:, None]
         terms = np.where(found.variances > sigma2 * (1 + 1e-9), np.nan, terms)
     return terms.sum(1)

@@ -216,17 +216,10 @@ def direct_panel(panel: Panel, direct: Direct, workers: Workers) -> Solution:
     def solver(block: Block, device: jax.Device) -> Solution:
         count, (y, exog) = block.shape[0], panel.aligned(block.rows, block.shape)
         held, start = np.full((count, model.n_params), np.nan), np.zeros((count, 0, model.n_arma))
-        kernel, real = Kernel(direct_block, direct), len(block.rows)
-        return _first_rows(
-            kernel(
-                device,
-                Problem._make((y, exog, held, start)),
-                None if accelerator else np.int64(real),
-            ),
-            real,
-        )
+        problem, real = Problem._make((y, exog, held, start)), len(block.rows)
+        mapped = None if accelerator else np.int64(real)
+        return _first_rows(Kernel(direct_block, direct)(device, problem, mapped), real)
 
-    blocks = blocks_of(
-        np.arange(len(panel)), spans, spans < 0, size, 1 if accelerator else workers.threads
-    )
+    threads = 1 if accelerator else workers.threads
+    blocks = blocks_of(np.arange(len(panel)), spans, spans < 0, size, threads)
     return _gathered(len(panel), ((accelerator, block, solver) for block in blocks), workers)

@@ -58,12 +58,36 @@ _LEFT_OVER_COST = 8
 _LAG_SUMS_TIME = 1 << 18
 _LAG_SUMS_COEFFICIENTS = 10
 _LAG_SUMS_LINEAR = 7
+_LAG_SUMS_SHORT = 4096
+"""Series up to this length share a block and its lanes. A longer one has its own."""
 
-# Lanes on a CPU, by the most numbers that a lane's state may have for all to stay in cache.
+# Blocks on a CPU. Larger ones leave fewer lanes idle at their end, but slow a small batch.
+_BLOCK_NUMBERS, _BLOCK_WORK = 1 << 20, 1 << 27
+"""The most data in a block, and the most numbers that one gradient of all its series updates."""
+_BLOCK_SERIES = (1024, 512), (np.inf, 256)
+"""The most series, by the most data that one has."""
+_TOO_FEW_FOR_LANES = 4
+
+# Lanes on a CPU, for secant and for Newton steps, by the most numbers in a lane's state. With these
+# all stay in cache: twice the secant lanes and half the others were from 2% faster to 10% slower.
 _REVERSE_LANES = (50, 32, 16), (150, 16, 8)
 _FORWARD_LANES = (2000, 32, 16), (8000, 16, 8)
+_SHORT_STATE, _MANY_COLUMNS_LANES = 20, (600, 16, 1)
+"""Many columns and fewer lags than this leave no long axis to vectorise but the lanes."""
+_SLOW_IN_REVERSE = range(7, 20)
+"""With gaps the way back sums over a matrix, which is slower than forward mode at these lags."""
 _LONGEST_TAPE = 1 << 23
 """Numbers that reverse mode writes down at a time, in all lanes."""
+
+# Inside a caller's program, where the batch is known and so a large block wastes nothing.
+_UNKNOWN_MEMORY = 16 << 30
+"""Which card will run the program is not known, so a small one is assumed."""
+_MAPPED_BLOCKS = 8
+"""A block holds so many of `fit`'s."""
+_DISPATCHED_LAGS, _DISPATCHED_LANES = 512, 128
+"""JAX 0.10 dispatches each operation on its own, a cost that more lanes share. Their states then
+hold so many lags in all, in at most so many lanes; twice as many for the secant steps of a block
+with eight series a lane."""
 
 
 class Job(NamedTuple):
@@ -290,7 +314,8 @@ def _lag_sums(objective: Objective, time: int) -> Tiling | None:
         reach = 1 << model.ar_lags.bit_length()
         pays = time >= 4 * reach and (time >= _LAG_SUMS_TIME or many)
     evaluator = LagSums("reverse" if many else "forward", reach=reach)
-    return Tiling(evaluator, *(64, 8, 4) if time <= 4096 else (1, 1, 1)) if pays else None
+    sizes = (64, 8, 4) if time <= _LAG_SUMS_SHORT else (1, 1, 1)
+    return Tiling(evaluator, *sizes) if pays else None
 
 
 def _rounded_up(size: int, least: int) -> int:
@@ -342,53 +367,60 @@ def _state(objective: Objective) -> tuple[int, int]:
     return lags, lags * (columns + (lags if objective.gaps else 2)) + columns**2
 
 
-def tiling(objective: Objective, time: int, wider: int = 1) -> Tiling:
+def _takes_reverse(objective: Objective) -> bool:
+    """A gradient costs three passes in reverse mode, and one a coordinate in forward mode."""
+    if objective.gaps:
+        pays = objective.size > 2 and _state(objective)[0] not in _SLOW_IN_REVERSE
+    else:
+        pays = objective.size > 1
+    return pays and objective.family.needs_only_sums
+
+
+def _on_lanes(objective: Objective, time: int, series: int, secant: int, exact: int) -> Tiling:
+    """With the evaluator that suits the model, and the longest tape that these lanes allow."""
+    if not _takes_reverse(objective):
+        return Tiling(Scan(), series, secant, exact)
+    vectors, lanes = 3 if objective.gaps else 2, max(secant, exact * (objective.size + 1))
+    written = lanes * (vectors * _state(objective)[0] + objective.model.n_linear + 2)
+    tape = power_of_two(_LONGEST_TAPE / written, 2 * time)
+    return Tiling(Scan("reverse", tape), series, secant, exact)
+
+
+def tiling(objective: Objective, time: int) -> Tiling:
     """For a batch of one model and length on a CPU, however many series it has.
 
     A small state vectorises across lanes. A large one does so along its own axis, in one lane.
     """
     (lags, numbers), model, directions = _state(objective), objective.model, objective.size + 1
     data = time * (model.n_linear + 1 + (model.lost if objective.gaps else 0))
-    # Larger blocks leave fewer lanes idle at their end, but slow a small batch.
-    most = 512 if data <= 1024 else 256
-    series = power_of_two(min(2**20 / data, 2**27 / (directions * numbers * time)), most)
-    # A gradient in reverse mode costs three passes. With gaps the way back sums over a matrix,
-    # which is slow at middling sizes.
-    slow = objective.gaps and 6 < lags < 20
-    backwards = (
-        objective.family.needs_only_sums and objective.size > 1 + objective.gaps and not slow
-    )
-    table, held = (_REVERSE_LANES, numbers) if backwards else (_FORWARD_LANES, directions * numbers)
-    secant, exact = next((lanes for limit, *lanes in table if held <= limit), (1, 1))
-    if backwards and lags < 20 and not objective.gaps and numbers <= 600:
-        secant = max(secant, 16)  # Many columns and few lags leave no long axis but the lanes.
-    if series <= 4:
-        secant = exact = 1
-    elif secant > 1:
-        secant, exact = wider * secant, min(wider, 2) * exact
-    written = max(secant, exact * directions) * ((2 + objective.gaps) * lags + model.n_linear + 2)
-    evaluator = (
-        Scan("reverse", power_of_two(_LONGEST_TAPE / written, 2 * time)) if backwards else Scan()
-    )
-    return Tiling(evaluator, series, secant, exact)
+    room = min(_BLOCK_NUMBERS / data, _BLOCK_WORK / (directions * numbers * time))
+    series = power_of_two(room, next(most for limit, most in _BLOCK_SERIES if data <= limit))
+    if series <= _TOO_FEW_FOR_LANES:
+        table = []
+    elif not _takes_reverse(objective):
+        table, numbers = list(_FORWARD_LANES), directions * numbers
+    elif lags < _SHORT_STATE and not objective.gaps:
+        table = [*_REVERSE_LANES, _MANY_COLUMNS_LANES]
+    else:
+        table = list(_REVERSE_LANES)
+    secant, exact = next((lanes for limit, *lanes in table if numbers <= limit), (1, 1))
+    return _on_lanes(objective, time, series, secant, exact)
 
 
 def mapped_tiling(
     objective: Objective, time: int, searches: int, platform: str, block: int = 0
 ) -> Tiling:
-    """The same inside a caller's JAX program, for a `block` of that many series.
-
-    There the batch is known, so a large block wastes nothing. And on JAX 0.10 each operation is
-    dispatched on its own, a cost that more lanes share.
-    """
-    if platform != "cpu":  # Which card will run it is not known, so a small one is assumed.
-        return accelerated_tiling(objective, time, searches, 16 << 30)
+    """The same inside a caller's JAX program, for a `block` of that many series."""
+    if platform != "cpu":
+        return accelerated_tiling(objective, time, searches, _UNKNOWN_MEMORY)
     if block == 1:  # One series' starts take turns.
         return Tiling(Scan(), 1, 1, 1)
     sizes = tiling(objective, time)
     if not DISPATCHES_EACH or sizes.secant_lanes == 1:
-        return sizes._replace(series=8 * sizes.series)
-    share = 512 // _state(objective)[0]
-    secant = max(power_of_two(share, 256 if block >= 1024 else 128), 2 * sizes.secant_lanes)
-    exact = max(power_of_two(share / (objective.size + 1), 128), 2 * sizes.exact_lanes)
-    return Tiling(tiling(objective, time, 8).evaluator, 16 * sizes.series, secant, exact)
+        return sizes._replace(series=_MAPPED_BLOCKS * sizes.series)
+    lanes, most = _DISPATCHED_LAGS // _state(objective)[0], _DISPATCHED_LANES
+    secant = max(
+        power_of_two(lanes, 2 * most if block >= 8 * most else most), 2 * sizes.secant_lanes
+    )
+    exact = max(power_of_two(lanes / (objective.size + 1), most), 2 * sizes.exact_lanes)
+    return _on_lanes(objective, time, 2 * _MAPPED_BLOCKS * sizes.series, secant, exact)

@@ -88,9 +88,6 @@ class Panel:
         """Each series' least and greatest value; NaN if it has none."""
         return self.each(np.fmin, self.values, np.nan), self.each(np.fmax, self.values, np.nan)
 
-    def _exog_offsets(self, rows: np.ndarray) -> np.ndarray:
-        return np.zeros(len(rows), int) if self.shared else self.offsets[rows]
-
     def chunks(self, size: int = 1 << 20) -> Iterator[slice]:
         """Runs of series that hold about `size` values each."""
         cuts = np.flatnonzero(np.diff(self.offsets // size)) + 1
@@ -135,7 +132,7 @@ class Panel:
             picked = self.values.take(at[:, None] + time, mode="clip")
             np.copyto(y[: len(rows), :width], picked, where=inside)
             if exog.size:
-                at = (self._exog_offsets(rows) + first)[:, None] + time
+                at = (first if self.shared else at)[:, None] + time
                 picked = self.exog.take(at, axis=0, mode="clip")
                 np.copyto(exog[: len(rows), :width], picked, where=inside[..., None])
         if self.transform is not None:
@@ -196,8 +193,9 @@ class Panel:
     ) -> "Panel":
         """A copy of some rows, which may repeat; `first` and `lengths` cut them."""
         lengths = self.lengths[rows] if lengths is None else lengths
-        values = np.asarray(self.values[runs(self.offsets[rows] + first, lengths)])
-        exog = self.exog[runs(self._exog_offsets(rows) + first, lengths)]
+        places = runs(self.offsets[rows] + first, lengths)
+        values = np.asarray(self.values[places])
+        exog = self.exog[runs(0 * lengths + first, lengths) if self.shared else places]
         transform = None if self.transform is None else self.transform.take(rows)
         return Panel(values, lengths, exog, transform=transform)
 
