@@ -41,7 +41,8 @@ def _lagged(impulse: Array, skip: Array, rows: int, columns: int) -> Array:
 
 
 def _quadratic(weights: Array, cov: Array) -> Array:
-    return (xp.einsum("hi...,ij...->hj...", weights, cov) * weights).sum(1)
+    """Of each row of `weights`. With the lanes first it is a plain matrix product."""
+    return ((cov.T @ weights.T) * weights.T).sum(-2).T
 
 
 def respond(
