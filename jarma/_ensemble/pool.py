@@ -51,6 +51,8 @@ class Design(NamedTuple):
     """(P, D, Q) at a second season."""
     longer: int = 0
     """The period of that season."""
+    least: int = 0
+    """The values that a series needs for it, if more than the model itself does."""
 
     def _model(self, chosen: Record) -> Model:
         seasons = [(*self.seasonal, chosen.period), (*self.second, self.longer)]
@@ -65,6 +67,7 @@ class Design(NamedTuple):
         _, span, _, missing = chosen.base.survey
         regressors = chosen.outcome.estimated[:, chosen.model.slices()["beta"]].sum(1)
         suits = span - missing >= model.lost + model.n_params + 2 * regressors + _SPARE_VALUES
+        suits &= span - missing >= self.least
         if any(self.seasonal):
             suits &= span - missing - period > max(period / 2, min(period, _LEAST_REPEATS))
         if model.lost > 1 and period > 1:  # It would repeat the chance demands of past seasons.
@@ -142,8 +145,12 @@ _TABLES = {
             Design((1, 0, 1)),
         ),
         "short season": (),
-        # Such series are long enough to show the further lags that a search would have found.
-        "long season": (Design((0, 1, 1), (1, 0, 0)), Design((2, 1, 2), (0, 1, 1))),
+        "long season": (
+            Design((0, 1, 1), (1, 0, 0)),
+            # A long series shows further lags, which a search would have found.
+            Design((2, 1, 2), (1, 1, 1), least=200),
+            Design((3, 0, 1), (1, 1, 1), least=200),
+        ),
         "second season": (
             Design((1, 0, 1), (0, 1, 1), second=(1, 0, 0)),
             Design((1, 0, 1), (1, 0, 0), second=(0, 1, 1), boxcox=0.0),

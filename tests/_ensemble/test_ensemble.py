@@ -199,6 +199,15 @@ def test_without_a_search_fewer_members_forecast_much_the_same(pool, tmp_path):
         jarma.ensemble(HURON, search="no")
 
 
+@pytest.mark.slow
+def test_without_a_search_only_long_series_get_further_lags():
+    y = np.tile(PASSENGERS[:24], 9) + np.random.default_rng(0).normal(size=216)
+    status = (
+        jarma.ensemble([y, y[:150]], 24, search=False).members["ARIMA(3,0,1)(1,1,1)[24]"].status
+    )
+    assert status[0] < Status.DEGENERATE and status[1] == Status.UNSUITED
+
+
 @pytest.mark.parametrize(
     ("freq", "n", "longer"),
     [("6h", 300, 28), pytest.param("D", 900, 365.25, marks=pytest.mark.slow)],
