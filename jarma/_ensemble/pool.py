@@ -95,19 +95,19 @@ class Design(NamedTuple):
         return Record(procedure, outcome, chosen.labels, panel, chosen.workers, terms=chosen.terms)
 
 
+_WITHOUT_SEASON = (
+    Design((0, 1, 0), drift=True),
+    Design((0, 1, 0), drift=True, boxcox=0.5),
+    Design((0, 1, 0), drift=True, boxcox=0.0),
+    Design((1, 1, 1)),
+    Design((1, 1, 1), drift=True),
+    Design((1, 1, 1), boxcox=0.0),
+    Design((0, 2, 1)),
+    Design((1, 0, 1)),
+)
 _LONG_SEASON = 24
-_TABLES = {
+_WITH_SEASONS = {
     AUTO: {
-        "no season": (
-            Design((0, 1, 0), drift=True),
-            Design((0, 1, 0), drift=True, boxcox=0.5),
-            Design((0, 1, 0), drift=True, boxcox=0.0),
-            Design((1, 1, 1)),
-            Design((1, 1, 1), drift=True),
-            Design((1, 1, 1), boxcox=0.0),
-            Design((0, 2, 1)),
-            Design((1, 0, 1)),
-        ),
         "any season": (
             Design((0, 1, 1), (0, 1, 1)),
             Design((0, 1, 1), (0, 1, 1), boxcox=0.0),
@@ -130,13 +130,6 @@ _TABLES = {
         ),
     },
     SIMPLE: {
-        "no season": (
-            Design((0, 1, 0), drift=True, boxcox=0.5),
-            Design((0, 1, 0), drift=True, boxcox=0.0),
-            Design((1, 1, 1)),
-            Design((0, 2, 1)),
-            Design((1, 0, 1)),
-        ),
         "any season": (
             Design((0, 1, 1), (0, 1, 1)),
             Design((1, 0, 1), (0, 1, 1), drift=True),
@@ -157,16 +150,16 @@ _TABLES = {
         ),
     },
 }
-"""The members beside each kind of first member, by the seasons of the data."""
+"""By the first member. Without a search speed is the aim, so the others are fewer."""
 
 
 def members_beside(chosen: Record, name: str, longer: Sequence[int]) -> dict[str, Record]:
     """The models that suit any series of `chosen`, at its own period and at each `longer` one."""
-    table, designs = _TABLES[name], _TABLES[name]["no season"]
+    table, designs = _WITH_SEASONS[name], list(_WITHOUT_SEASON)
     if chosen.period > 1:
         kind = "long season" if chosen.period >= _LONG_SEASON else "short season"
-        designs = (*table["any season"], *table[kind])
-    designs += tuple(one._replace(longer=k) for k in longer for one in table["second season"])
+        designs = [*table["any season"], *table[kind]]
+    designs += [one._replace(longer=k) for k in longer for one in table["second season"]]
     members = {}
     progress, count = chosen.workers.progress, len(chosen.base)
     with compile_notice(progress), progress_bar(progress, count, "Members") as advance:
