@@ -7,9 +7,11 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from subprocess import PIPE
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from bench.workloads import BATCHES, build
 
 JOBS = ("one-short", "one-arima212", "airline-200", "auto-200", "mle-arma11", *BATCHES)
 """A workload, with the number of its series or with the function that fits it."""
-_WARM_SECONDS = 3.0
+_TURNS, _TURN_SECONDS = 5, 0.3
 
 
 def _call(name: str) -> Callable[[], object]:
@@ -42,20 +44,38 @@ def _call(name: str) -> Callable[[], object]:
 
 
 def _child(name: str) -> None:
+    """For each line that it reads, it calls the job for a moment and prints the least time."""
     warnings.simplefilter("ignore")
-    call, times = _call(name), []
-    while len(times) < 3 or sum(times[1:]) < _WARM_SECONDS:
-        began = time.perf_counter()
-        loglik = call()
-        times.append(time.perf_counter() - began)
-    print(json.dumps([times[0], min(times[1:]), np.atleast_1d(loglik).tolist()]))
+    call = _call(name)
+    for _ in sys.stdin:
+        times: list[float] = []
+        while sum(times) < _TURN_SECONDS:
+            began = time.perf_counter()
+            loglik = call()
+            times.append(time.perf_counter() - began)
+        print(json.dumps([min(times), np.atleast_1d(loglik).tolist()]), flush=True)
 
 
-def _measure(name: str, checkout: Path) -> list:
-    scripts = Path(__file__).parents[1]
-    settings = {"PYTHONPATH": os.pathsep.join([str(checkout), str(scripts)]), "JARMA_CACHE": "off"}
-    command = [sys.executable, "-P", __file__, name]
-    return json.loads(subprocess.check_output(command, env=os.environ | settings))
+def _turn(child: subprocess.Popen) -> list:
+    print(file=child.stdin, flush=True)
+    return json.loads(child.stdout.readline())
+
+
+def _measure(name: str, checkouts: Sequence[Path]) -> list[tuple]:
+    """The first time, the warm time and the maxima of each checkout.
+
+    They take turns, so that a machine's slow spells fall on both.
+    """
+    children, firsts, command = [], [], [sys.executable, "-P", __file__, name]
+    with ExitStack() as stack:
+        for checkout in checkouts:
+            path = os.pathsep.join([str(checkout), str(Path(__file__).parents[1])])
+            settings = os.environ | {"PYTHONPATH": path, "JARMA_CACHE": "off"}
+            child = subprocess.Popen(command, stdin=PIPE, stdout=PIPE, text=True, env=settings)
+            children.append(stack.enter_context(child))
+            firsts.append(_turn(child))
+        warm = np.median([[_turn(child)[0] for child in children] for _ in range(_TURNS)], 0)
+    return [(first, seconds, loglik) for (first, loglik), seconds in zip(firsts, warm, strict=True)]
 
 
 def run(arguments: Namespace) -> None:
@@ -63,7 +83,7 @@ def run(arguments: Namespace) -> None:
         raise SystemExit("Name another checkout of jarma, with --baseline FOLDER.")
     checkouts, rows = (Path(arguments.baseline).resolve(), Path(__file__).parents[2]), []
     for name in arguments.only or JOBS:
-        before, after = (_measure(name, checkout) for checkout in checkouts)
+        before, after = _measure(name, checkouts)
         cells = [
             f"{unit * old:.3g} to {unit * new:.3g} ({new / old:.2f})"
             for old, new, unit in zip(before, after, (1, 1e3), strict=False)
