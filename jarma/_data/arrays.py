@@ -1,6 +1,6 @@
 """Read series and regressors that come as arrays or lists."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from operator import attrgetter
 from typing import Any
 
@@ -57,10 +57,27 @@ def holds_labels(y: object) -> bool:
     )
 
 
-def headers(entries: Sequence[Any]) -> set[tuple[str, ...]]:
-    """The distinct lists of column names among the entries of a list; () for one that has none."""
-    names = (getattr(one, "column_names", getattr(one, "columns", ())) for one in entries)
-    return {tuple(map(str, own)) for own in names}
+def header(entry: Any) -> tuple[str, ...]:
+    """The names of a frame's columns or of a dict's; none for anything else."""
+    own = entry if isinstance(entry, Mapping) else getattr(entry, "columns", ())
+    return tuple(map(str, getattr(entry, "column_names", own)))
+
+
+def common_header(entries: Any) -> tuple[str, ...]:
+    """The first header in a list of frames, if all have those columns in some order."""
+    found = list(filter(None, map(header, entries))) if holds_labels(entries) else []
+    return found[0] if len(set(map(frozenset, found))) == 1 else ()
+
+
+def in_order_of(names: tuple[str, ...], entry: Any) -> Any:
+    """A frame or a dict that has just these columns, in their order. Anything else is unchanged."""
+    own = header(entry)
+    if own == names or sorted(own) != sorted(set(names)):
+        return entry
+    places = list(map(own.index, names))
+    if isinstance(entry, Mapping):
+        return dict(list(entry.items())[j] for j in places)
+    return nw.from_native(entry).select(nw.nth(*places)).to_native()
 
 
 def is_text(x: Any) -> bool:

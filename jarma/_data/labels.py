@@ -143,10 +143,12 @@ class Labels:
     def joined(cls, parts: Sequence["Labels"]) -> "Labels":
         """Those of the series of each part in turn, to be read as the first part was."""
         first, named = parts[0], [part.ids for part in parts if part.ids is not None]
-        if len({(part.reading.regressors, part.reading.in_row_order) for part in parts}) > 1:
+        kinds = {(part.reading.regressors, part.reading.in_row_order) for part in parts}
+        headers = {part.reading.header for part in parts} - {()}
+        if len(kinds) > 1 or len(headers) > len(set(map(frozenset, headers))):
             raise ValueError(
                 "The results differ in their regressors, or in whether they have times, so they "
-                "cannot be joined. Fit each to the same columns."
+                "cannot be joined. Fit each to the same columns, in the same order."
             )
         ids = _joined_ids(named) if named else None
         if ids is not None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jarma._core.panel import Panel
-from jarma._data import regressors
+from jarma._data import arrays, regressors
 from jarma._data.continuation import Past, admitted, completed, on_fitted_calendar, with_revisions
 from jarma._data.labels import Labels
 from jarma._data.notices import warn
@@ -42,7 +42,9 @@ def read(y: Any, exog: Any = None, options: FrameOptions = NO_OPTIONS, period: i
         labels = in_row_order(labels, source.row_numbers, period)
     if source.exog is not None and (found := regressors.first_regressors(source, labels)):
         panel = regressors.attach(found, panel, labels, 0 * panel.lengths, place)
-        labels = labels.with_reading(regressors=found[-1].regressors or None)
+        named = found[-1].regressors or None
+        header = () if named else arrays.common_header(source.exog)
+        labels = labels.with_reading(regressors=named, header=header)
     return Dataset(panel, labels)
 
 

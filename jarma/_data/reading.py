@@ -83,6 +83,8 @@ class Reading:
     local_clock: bool | None = None
     regressors: tuple[Regressor, ...] | None = None
     """None if there were no regressors, or they had no names."""
+    header: tuple[str, ...] = ()
+    """If unnamed regressors came as a frame for each series, its columns. Later ones follow it."""
     regressors_assumed: bool = False
     """Whether they were the other columns of a long frame, not the caller's choice."""
     left_out: tuple[str, ...] = ()

@@ -101,6 +101,9 @@ def _read(
 ) -> Exog:
     """Regressors in any container; in the order of those `known` from a fit, if there are any."""
     names = [regressor.name for regressor in known or ()]
+    if header := arrays.common_header(exog):
+        exog = [arrays.in_order_of(header, one) for one in exog]
+        exog = [arrays.in_order_of(reading.header, one) for one in exog]
     table = _from_dict(exog) if isinstance(exog, Mapping) else collect(exog)
     if table is not None:
         table = assign_roles(table, fitted=reading, regressors=names)
@@ -198,7 +201,7 @@ def _later_entries(source: Source, past: Past, lengths: np.ndarray) -> list[Any]
         return None
     if arrays.holds_labels(exog):
         # Regressors that were fitted without names can still be matched by time.
-        alike = len(set(map(frozenset, arrays.headers(exog)))) == 1
+        alike = len({frozenset(arrays.header(one)) for one in exog}) == 1
         if labels.regressors or (alike and not labels.reading.in_row_order):
             return exog
     # One regressor may come as a plain series for each. Beside a frame, that would be its rows.
@@ -215,6 +218,7 @@ def _read_entries(
     for row, entry in enumerate(entries):
         if entry is None or (isinstance(entry, Sized) and not len(entry)):
             continue
+        entry = arrays.in_order_of(labels.reading.header, entry)
         one = _read(entry, labels.reading, known, optional)
         known = known or one.regressors
         if source.row_numbers and isinstance(source.data, Panel):  # Values with no times to match.

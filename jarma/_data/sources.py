@@ -317,17 +317,14 @@ def _entries(
     panel, layout = arrays.read_values(values, fitted)
     labels = fitted or Labels(layout, counting, as_ids(ids) if ids else None)
     by_series = by_series and arrays.is_list_of_arrays(exog)
-    if by_series and not (labels.regressors or _must_be_matched(exog, numbers)):
+    if by_series and not labels.regressors and all(map(only_count, numbers)):
         by_series = False  # The list is then read as any array is.
         if exog_by_id:  # Even so, a dict is never one (time, k) matrix.
-            exog = [arrays.as_matrix(arrays.numbers(one, "exog")) for one in exog]
+            exog = [
+                one if arrays.header(one) else arrays.as_matrix(arrays.numbers(one, "exog"))
+                for one in exog
+            ]
     return Source(labels, panel, exog, by_series, row_numbers=numbers)
-
-
-def _must_be_matched(exog: Sequence[Any], row_numbers: list[np.ndarray | None]) -> bool:
-    """Whether the values have telling row numbers, or the same columns come in several orders."""
-    orders = arrays.headers(exog)
-    return len(orders) > len(set(map(frozenset, orders))) or not all(map(only_count, row_numbers))
 
 
 def only_count(row_numbers: np.ndarray | None) -> bool:

@@ -1,8 +1,11 @@
 """Whatever the first data came in, later values and regressors may come in any container."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_array_equal
 from reading import MONTHS, Seen
@@ -105,6 +108,36 @@ def test_the_columns_of_undated_entries_are_matched_by_name():
     frames[1] = frames[1][["v", "u"]]
     seen = Seen(dict(zip(IDS, Y, strict=True)), frames)
     assert_array_equal(seen.panel.exog.T, [X.ravel(), -X.ravel()])
+
+
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame, pa.table])
+@pytest.mark.parametrize("keyed", [False, True])
+def test_unnamed_regressors_keep_to_the_first_frames_order_of_columns(frame, keyed):
+    def each(entries):
+        return dict(zip(IDS, entries, strict=True)) if keyed else list(entries)
+
+    def frames(steps, orders):
+        columns = [{"u": x[steps], "v": -x[steps]} for x in X]
+        return each(frame({k: x[k] for k in ks}) for x, ks in zip(columns, orders, strict=True))
+
+    seen = Seen(each(Y[:, :24]), frames(slice(24), ["uv", "vu", "uv"]))
+    assert seen.labels.regressors is None
+    assert_array_equal(seen.panel.exog.T, [X[:, :24].ravel(), -X[:, :24].ravel()])
+    later, expected = frames(NEW, ["vu", "vu", "uv"]), np.stack([X[:, NEW], -X[:, NEW]], -1)
+    assert_array_equal(read_future(later, seen.past, 3), expected)
+    panel, _ = read_continuation(each(Y[:, NEW]), later, seen.past)
+    assert_array_equal(panel.exog, expected.reshape(-1, 2))
+
+
+def test_the_order_of_unnamed_regressors_is_saved_and_joined():
+    frames = [pd.DataFrame({"u": x, "v": x**2}) for x in X]
+    swapped = [one[["v", "u"]] for one in frames]
+    fit, file = jarma.fit(Y, (0, 0, 0), exog=frames), io.BytesIO()
+    fit.save(file)
+    ahead = jarma.load(io.BytesIO(file.getvalue())).forecast(30, exog=swapped).mean
+    np.testing.assert_allclose(ahead, fit.fitted)  # A regression's forecast is its line.
+    with pytest.raises(ValueError, match="in the same order"):
+        jarma.concat([fit, jarma.fit(Y, (0, 0, 0), exog=swapped)])
 
 
 def test_frames_may_name_an_unnamed_regressor_as_they_like():
