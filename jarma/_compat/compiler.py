@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jarma._compat.optional import experimental, setting
+from jarma._compat.serial_loops import needs_serial_loops, with_serial_loops
 from jarma._compat.whole_loops import Whole, can_mark, with_whole_loops
 
 DISPATCHES_EACH = jax.__version_info__ < (0, 11)
@@ -64,7 +65,10 @@ def lower(
         lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments
     )
     marked = whole is not Whole.NONE and can_mark(device.platform)
-    function = with_whole_loops(function, whole) if marked else function
+    if marked:
+        function = with_whole_loops(function, whole)
+    elif needs_serial_loops(device.platform):
+        function = with_serial_loops(function)
     return jax.jit(function).lower(*shapes), _options(device.platform, marked, optimised)
 
 

@@ -1,13 +1,15 @@
-"""Read and run a traced program, whichever classes a version of JAX keeps it in."""
+"""Read, run and rewrite a traced program, whichever classes a version of JAX keeps it in."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
+
+_LOOPS = frozenset({"while", "scan"})
 
 
 def is_literal(atom: Any) -> bool:
@@ -19,14 +21,15 @@ def run(program: Any, closed_over: Sequence[ArrayLike], *arguments: ArrayLike) -
     return jax.core.eval_jaxpr(program, closed_over, *arguments)
 
 
-def _held_programs(equation: Any) -> list[Any]:
+def held_programs(equation: Any) -> list[Any]:
+    """The programs among an equation's parameters, with any constants that they close over."""
     values = jax.tree.leaves(dict(equation.params))
     return [value for value in values if hasattr(value, "eqns")]
 
 
 def inner_programs(equation: Any) -> list[Any]:
     """The bodies, branches and callees of an equation."""
-    return [getattr(held, "jaxpr", held) for held in _held_programs(equation)]
+    return [getattr(held, "jaxpr", held) for held in held_programs(equation)]
 
 
 def operations(program: Any) -> Iterator[str]:
@@ -74,7 +77,7 @@ def constants(program: Any) -> Iterator[ArrayLike]:
     atoms = [*program.outvars, *(atom for step in program.eqns for atom in step.invars)]
     yield from (atom.val for atom in atoms if is_literal(atom))
     for step in program.eqns:
-        for held in _held_programs(step):
+        for held in held_programs(step):
             yield from getattr(held, "consts", ())
             yield from constants(getattr(held, "jaxpr", held))
 
@@ -87,3 +90,38 @@ def digest_of(text: str, numbers: Iterable[ArrayLike]) -> str:
             x = jax.random.key_data(x)
         digest.update(np.asarray(jax.device_get(x)).tobytes())
     return digest.hexdigest()
+
+
+def has_loops(equation: Any) -> bool:
+    """Whether there is a loop inside an equation, at any depth."""
+    return any(not _LOOPS.isdisjoint(operations(inner)) for inner in inner_programs(equation))
+
+
+def with_loops_replaced(
+    function: Callable[..., PyTree], replacement: Callable[[Any], Any | None]
+) -> Callable[..., PyTree]:
+    """`function`, with each loop replaced. If `replacement` gives None, it gets the inner loops."""
+
+    def rewritten(value: Any) -> Any:
+        """A program, or any other parameter of an equation."""
+        if type(value) is tuple:
+            return tuple(map(rewritten, value))
+        if not hasattr(value, "eqns"):
+            return value
+        if getattr(value, "jaxpr", value) is not value:
+            return value.map_jaxpr(rewritten)
+        return value.replace(eqns=list(map(replaced, value.eqns)))
+
+    def replaced(equation: Any) -> Any:
+        if equation.primitive.name in _LOOPS and (other := replacement(equation)) is not None:
+            return other
+        if not has_loops(equation):
+            return equation
+        return equation.replace(params={k: rewritten(v) for k, v in equation.params.items()})
+
+    def changed(*arguments: PyTree) -> PyTree:
+        traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
+        results = run(rewritten(traced.jaxpr), traced.consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return changed

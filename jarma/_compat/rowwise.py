@@ -22,6 +22,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.tree_util import PyTreeDef
 from jaxtyping import Array, PyTree
 
+from jarma._compat.serial_loops import needs_serial_loops, with_serial_loops
 from jarma._compat.tracing import standard_rules, varying_alike
 
 
@@ -191,8 +192,11 @@ def _lower(platform: str, context: mlir.LoweringRuleContext, *operands: Any, cal
         return [x.update(sharding=_whole(x), manual_axis_type=alone) for x in avals]
 
     context = replace(context, avals_in=local(context.avals_in), avals_out=local(context.avals_out))
+    function: Callable[..., PyTree] = partial(_in_blocks, call, platform)
+    if needs_serial_loops(platform):
+        function = with_serial_loops(function)
     with jax.enable_x64(True), jax.disable_jit(False), standard_rules():
-        return mlir.lower_fun(partial(_in_blocks, call, platform))(context, *operands)
+        return mlir.lower_fun(function)(context, *operands)
 
 
 @partial(jax.jit, static_argnames="call")

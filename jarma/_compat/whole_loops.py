@@ -23,12 +23,11 @@ import jax
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jarma._compat.jaxprs import inner_programs, is_literal
+from jarma._compat.jaxprs import has_loops, inner_programs, is_literal, with_loops_replaced
 from jarma._compat.optional import experimental, setting
 
 _set_metadata = experimental("xla_metadata", "set_xla_metadata")
 
-_LOOPS = ("while", "scan")
 _SELF_CONTAINED = frozenset(
     """
     abs add add_any and argmax argmin broadcast_in_dim checkpoint clamp closed_call complex
@@ -53,7 +52,7 @@ class Whole(Enum):
 
 
 def can_mark(platform: str) -> bool:
-    """Whether the mark is needed here, and known to be safe. Later versions need no asking."""
+    """Whether the mark is needed here, and known to be safe. Later versions set it themselves."""
     # With that option JAX adds operands of its own to a call.
     hoists_constants = setting("jax_use_simplified_jaxpr_constants")
     known = platform == "cpu" and jax.__version_info__[:2] == (0, 10)
@@ -63,13 +62,15 @@ def can_mark(platform: str) -> bool:
 def with_whole_loops(function: Callable[..., PyTree], which: Whole) -> Callable[..., PyTree]:
     """`function`, with its loops marked. It must be compiled as it is, under no transformation."""
 
-    def marked(*arguments: PyTree) -> PyTree:
-        traced, shapes = jax.make_jaxpr(jax.jit(function), return_shape=True)(*arguments)
-        program = _rewritten(traced.jaxpr, which)
-        results = jax.core.eval_jaxpr(program, traced.consts, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    def marked(loop: Any) -> Any | None:
+        chosen = which is Whole.OUTERMOST or not has_loops(loop)
+        return _as_marked_call(loop) if chosen and can_be_whole(loop) else None
 
-    return marked
+    return with_loops_replaced(function, marked)
+
+
+def can_be_whole(loop: Any) -> bool:
+    return _SELF_CONTAINED.issuperset(_operations(loop))
 
 
 def _operations(equation: Any) -> Iterator[str]:
@@ -80,28 +81,6 @@ def _operations(equation: Any) -> Iterator[str]:
             is_update = inner.primitive.name == "scatter" and inner.invars[1].aval.ndim == 1
             yield "dynamic_update_slice" if is_update else inner.primitive.name
             yield from _operations(inner)
-
-
-def _rewritten(value: Any, which: Whole) -> Any:
-    """A program, or any other parameter of an equation, with the loops in it marked."""
-    if type(value) is tuple:
-        return tuple(_rewritten(part, which) for part in value)
-    if hasattr(value, "map_jaxpr"):
-        return value.map_jaxpr(lambda program: _rewritten(program, which))
-    if not hasattr(value, "eqns"):
-        return value
-    equations = []
-    for equation in value.eqns:
-        inside = set(_operations(equation))
-        has_loops = not inside.isdisjoint(_LOOPS)
-        chosen = equation.primitive.name in _LOOPS and (which is Whole.OUTERMOST or not has_loops)
-        if chosen and inside <= _SELF_CONTAINED:
-            equation = _as_marked_call(equation)
-        elif has_loops:
-            params = {name: _rewritten(part, which) for name, part in equation.params.items()}
-            equation = equation.replace(params=params)
-        equations.append(equation)
-    return value.replace(eqns=equations)
 
 
 def _as_marked_call(loop: Any) -> Any:
