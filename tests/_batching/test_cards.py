@@ -80,7 +80,7 @@ def test_the_kernels_of_fit(card, model):
     found = jax.eval_shape(*search)
     finish = partial(stages.finish_block, objective, sizes.exact_lanes), data, found, limits
     programs = [cards.compiled(card, *stage) for stage in (set_up, search, finish)]
-    # This one Newton step misses the budget, with 504 launches. It must not grow.
+    # This one Newton step misses the budget, with 508 launches. It must not grow.
     excess = 120 if (card, model) == ("T4", "ARMA(1,1)") else 0
     assert_within_budget(model, *programs, excess=excess)
     assert sum(x.memory_analysis().temp_size_in_bytes for x in programs) < memory / 4
