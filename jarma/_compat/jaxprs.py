@@ -40,10 +40,13 @@ def operations(program: Any) -> Iterator[str]:
             yield from operations(inner)
 
 
-def on_one_device(
-    program: Any, closed_over: Sequence[ArrayLike], *arguments: ArrayLike
+def interpret(
+    program: Any,
+    closed_over: Sequence[ArrayLike],
+    arguments: Sequence[ArrayLike],
+    apply: Callable[[Any, list[Array]], list[Array]],
 ) -> list[Array]:
-    """`run`, without the casts that `shard_map` put in: a search knows of no other device."""
+    """`run`, with `apply(equation, operands)` giving the results of each equation."""
     inputs = [*program.constvars, *program.invars]
     known = dict(zip(inputs, [*closed_over, *arguments], strict=True))
 
@@ -51,19 +54,30 @@ def on_one_device(
         return [atom.val if is_literal(atom) else known[atom] for atom in atoms]
 
     for step in program.eqns:
-        values, primitive = read(step.invars), step.primitive
+        known.update(zip(step.outvars, apply(step, read(step.invars)), strict=True))
+    return read(program.outvars)
+
+
+def on_one_device(
+    program: Any, closed_over: Sequence[ArrayLike], *arguments: ArrayLike
+) -> list[Array]:
+    """`run`, without the casts that `shard_map` put in: a search knows of no other device."""
+
+    def apply(step: Any, values: list[Array]) -> list[Array]:
+        primitive = step.primitive
         if primitive.name == "jit":
             callee = step.params["jaxpr"]
-            values = on_one_device(callee.jaxpr, callee.consts, *values)
-        elif inner_programs(step):
+            return on_one_device(callee.jaxpr, callee.consts, *values)
+        if inner_programs(step):
             raise ValueError(
                 f"This penalty uses {primitive.name} and closes over sharded values, which needs "
                 "jax.shard_map(..., check_vma=False)."
             )
-        elif primitive.name != "pvary":
-            values = jax.tree.leaves(primitive.bind(*values, **step.params))
-        known.update(zip(step.outvars, values, strict=True))
-    return read(program.outvars)
+        if primitive.name == "pvary":
+            return values
+        return jax.tree.leaves(primitive.bind(*values, **step.params))
+
+    return interpret(program, closed_over, arguments, apply)
 
 
 def forwarded(program: Any) -> list[int | None]:

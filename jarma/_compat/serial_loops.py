@@ -2,12 +2,12 @@
 
 Those versions do so unasked, unless two operations of a step touch large arrays and neither waits
 for the other. Then they dispatch every operation on its own, to run those two side by side, and a
-batch takes four to eight times as long. The size of the whole array counts, though a step reads or
+batch takes up to six times as long. The size of the whole array counts, though a step reads or
 writes only one row of its data or of a tape. So each such access is made to wait for the one
 before, through its index. No value changes.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -45,24 +45,18 @@ def _serial(loop: Any) -> Any | None:
 
 def _run_in_turn(held: Any, arguments: Sequence[Array], accessed: list[Array]) -> list[Array]:
     """Run a program and its callees. `accessed` collects the result of each large access."""
-    program = getattr(held, "jaxpr", held)
-    known = dict(zip(program.invars, arguments, strict=True))
-    known.update(zip(program.constvars, getattr(held, "consts", ()), strict=True))
 
-    def read(atoms: Iterable[Any]) -> list[Any]:
-        return [atom.val if jaxprs.is_literal(atom) else known[atom] for atom in atoms]
-
-    for equation in program.eqns:
-        values, name = read(equation.invars), equation.primitive.name
+    def apply(equation: Any, values: list[Array]) -> list[Array]:
+        name = equation.primitive.name
         if name in _CALLS:
-            results = _run_in_turn(jaxprs.held_programs(equation)[0], values, accessed)
-        elif name in _INDEX_OPERAND and _is_large(equation):
-            results = [_access_after(accessed[-1] if accessed else None, equation, values)]
-            accessed += results
-        else:
-            results = jax.tree.leaves(equation.primitive.bind(*values, **equation.params))
-        known.update(zip(equation.outvars, results, strict=True))
-    return read(program.outvars)
+            return _run_in_turn(jaxprs.held_programs(equation)[0], values, accessed)
+        if name in _INDEX_OPERAND and _is_large(equation):
+            accessed.append(_access_after(accessed[-1] if accessed else None, equation, values))
+            return accessed[-1:]
+        return jax.tree.leaves(equation.primitive.bind(*values, **equation.params))
+
+    program, closed_over = getattr(held, "jaxpr", held), getattr(held, "consts", ())
+    return jaxprs.interpret(program, closed_over, arguments, apply)
 
 
 def _is_large(access: Any) -> bool:
